@@ -1,0 +1,97 @@
+//! The typed model. Its derived schema drives checking, so a new key is a new field.
+//!
+//! The doc comments on fields become the descriptions in the published schema.
+
+mod auth;
+mod gateway;
+mod limits;
+mod listen;
+mod naming;
+mod policy;
+mod server;
+mod tools;
+pub(crate) mod units;
+mod values;
+
+use std::path::PathBuf;
+
+use indexmap::IndexMap;
+use schemars::JsonSchema;
+use serde::Deserialize;
+use url::Url;
+
+pub use self::auth::{Auth, Token};
+pub use self::gateway::{Endpoint, Gateway};
+pub use self::limits::Limits;
+pub use self::listen::Listen;
+pub use self::naming::{Naming, Strategy};
+pub use self::policy::{Mode, Policy};
+pub(crate) use self::server::CLIENT_TYPES;
+pub use self::server::{Instances, Reach, Server, Transport};
+pub use self::tools::{ToolOverride, Tools};
+pub use self::values::{Glob, Secret};
+
+/// The configuration of a Tollhouse gateway.
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+#[schemars(title = "tollhouse.yaml", extend("required" = ["servers"]))]
+pub struct Config {
+    /// The name that clients see, and the Cedar parent `MCP::"<name>"` of every resource.
+    #[schemars(length(min = 1))]
+    pub name: String,
+    /// The address to listen on. Port 0 picks a free one.
+    pub listen: Listen,
+    /// The URL at which clients reach the gateway.
+    #[schemars(extend("format" = "base-url"))]
+    pub public_url: Option<Url>,
+    /// Serves HTTPS instead of HTTP.
+    pub tls: Option<Tls>,
+    /// Web origins that may call the gateway, as `scheme://host[:port]`.
+    #[schemars(with = "Vec<values::Origin>")]
+    pub allowed_origins: Vec<String>,
+    /// Further names that the `Host` header may carry.
+    #[schemars(with = "Vec<values::Host>")]
+    pub allowed_hosts: Vec<String>,
+    /// The MCP servers behind the gateway, by name.
+    pub servers: IndexMap<String, Server>,
+    /// How tools and prompts are named. Unset: one server keeps its names, several are prefixed.
+    pub naming: Option<Naming>,
+    /// How callers are identified. Unset: every caller is the local user.
+    pub auth: Option<Auth>,
+    /// Cedar rules. Unset: everything is allowed. Set: whatever no rule permits is denied.
+    pub policy: Option<Policy>,
+    /// Named endpoints at `/NAME/mcp`, which replace the one at `/mcp`.
+    pub gateways: IndexMap<String, Gateway>,
+    /// Bounds on messages and sessions.
+    pub limits: Limits,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            name: "tollhouse".to_owned(),
+            listen: Listen::default(),
+            public_url: None,
+            tls: None,
+            allowed_origins: Vec::new(),
+            allowed_hosts: Vec::new(),
+            servers: IndexMap::new(),
+            naming: None,
+            auth: None,
+            policy: None,
+            gateways: IndexMap::new(),
+            limits: Limits::default(),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Tls {
+    /// The certificate chain, as PEM.
+    #[schemars(extend("format" = "file"))]
+    pub cert_file: PathBuf,
+    /// The private key, as PEM.
+    #[schemars(extend("format" = "file"))]
+    pub key_file: PathBuf,
+}

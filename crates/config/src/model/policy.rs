@@ -1,0 +1,64 @@
+use std::path::PathBuf;
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::values::File;
+use crate::Snippet;
+
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Policy {
+    /// Cedar policies, as text. Loading adds the text of each of `files`.
+    #[serde(rename = "cedar")]
+    pub sources: Vec<Snippet>,
+    /// Files of Cedar policies.
+    #[schemars(with = "Vec<File>")]
+    pub files: Vec<PathBuf>,
+    /// Cedar entities, as a list or as JSON text. Loading fills it from `entities_file`.
+    #[schemars(with = "Option<serde_json::Value>")]
+    pub entities: Option<Snippet>,
+    /// A JSON file of Cedar entities.
+    #[schemars(with = "Option<File>")]
+    pub entities_file: Option<PathBuf>,
+    /// Whether a denial stops the call.
+    pub mode: Mode,
+    /// The HTTP status of a denial: 200, or one from 400 to 499.
+    pub denial_status: u16,
+    /// The claim that lists a caller's groups, tried before the usual ones.
+    pub group_claim: Option<String>,
+    /// A second claim whose values count as groups.
+    pub role_claim: Option<String>,
+    /// The Cedar entity type of a group.
+    #[schemars(extend("format" = "identifier"))]
+    pub group_entity_type: String,
+    /// Claims that policies also see as a set, named `claimset_NAME`.
+    pub multi_valued_claims: Vec<String>,
+}
+
+impl Default for Policy {
+    fn default() -> Self {
+        Self {
+            sources: Vec::new(),
+            files: Vec::new(),
+            entities: None,
+            entities_file: None,
+            mode: Mode::Enforce,
+            denial_status: 200,
+            group_claim: None,
+            role_claim: None,
+            group_entity_type: "THVGroup".to_owned(),
+            multi_valued_claims: Vec::new(),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Mode {
+    /// A denied call is refused.
+    #[default]
+    Enforce,
+    /// A denied call is logged and goes ahead.
+    Observe,
+}

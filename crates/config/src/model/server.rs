@@ -1,0 +1,172 @@
+use std::fmt;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use indexmap::IndexMap;
+use schemars::{JsonSchema, Schema};
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+use url::Url;
+
+use super::units::duration;
+use super::values::File;
+use super::{Secret, Tools};
+
+/// An MCP server: a program to start (`command`) or an endpoint to connect to (`url`).
+#[derive(Clone, PartialEq, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+#[schemars(transform = accept_client_type)]
+pub struct Server {
+    /// A disabled server is neither started nor listed.
+    pub enabled: bool,
+    /// The program to start. It speaks MCP on stdin and stdout.
+    #[schemars(length(min = 1))]
+    pub command: Option<String>,
+    /// The program's arguments.
+    #[schemars(extend("writeOnly" = true))]
+    pub args: Vec<String>,
+    /// Environment variables for the program. Loading adds those of `env_file`.
+    pub env: IndexMap<String, Secret>,
+    /// A file of `NAME=value` lines. `env` wins over it.
+    #[schemars(with = "Option<File>")]
+    pub env_file: Option<PathBuf>,
+    /// The program's working folder. Default: the folder of the file that names the command.
+    #[schemars(extend("format" = "folder"))]
+    pub cwd: Option<PathBuf>,
+    /// Who shares a running copy of the program.
+    pub instances: Instances,
+    /// The server's HTTP or HTTPS endpoint.
+    #[schemars(extend("format" = "http-url"))]
+    pub url: Option<Url>,
+    /// The HTTP transport that the server speaks.
+    pub transport: Transport,
+    /// Headers sent with every request to the server.
+    pub headers: IndexMap<String, Secret>,
+    /// Certificate authorities to trust for this server, as PEM.
+    #[schemars(with = "Option<File>")]
+    pub ca_file: Option<PathBuf>,
+    /// The addresses that `url` may resolve to.
+    pub reach: Reach,
+    /// How long one request may take.
+    #[serde(with = "duration")]
+    #[schemars(schema_with = "duration::schema")]
+    pub timeout: Duration,
+    /// How long the server may take to start and answer for the first time.
+    #[serde(with = "duration")]
+    #[schemars(schema_with = "duration::schema")]
+    pub start_timeout: Duration,
+    /// How long an unused process or connection is kept.
+    #[serde(with = "duration")]
+    #[schemars(schema_with = "duration::schema")]
+    pub idle_timeout: Duration,
+    /// How many copies of the program may run at once.
+    #[schemars(range(min = 1))]
+    pub max_instances: usize,
+    /// Which tools are offered, and how.
+    pub tools: Tools,
+}
+
+/// The values that clients write as a server's `type`, each with the `transport` it stands for.
+/// `None` is a program. Clients fall back from `http` to SSE, as `auto` does.
+pub(crate) const CLIENT_TYPES: &[(&str, Option<&str>)] = &[
+    ("stdio", None),
+    ("local", None),
+    ("http", Some("auto")),
+    ("remote", Some("auto")),
+    ("sse", Some("sse")),
+    ("streamable-http", Some("streamable-http")),
+    ("streamable_http", Some("streamable-http")),
+    ("streamableHttp", Some("streamable-http")),
+];
+
+/// `type` only repeats what other keys say, so files may hold it but the model has no field for it.
+fn accept_client_type(schema: &mut Schema) {
+    let spellings: Vec<_> = CLIENT_TYPES.iter().map(|(spelling, _)| spelling).collect();
+    if let Some(properties) = schema.get_mut("properties") {
+        properties["type"] = json!({
+            "description": "The kind of server, as client files write it. It is never needed.",
+            "type": "string",
+            "enum": spellings,
+        });
+    }
+}
+
+impl Default for Server {
+    fn default() -> Self {
+        Self {
+            enabled: true,
+            command: None,
+            args: Vec::new(),
+            env: IndexMap::new(),
+            env_file: None,
+            cwd: None,
+            instances: Instances::PerUser,
+            url: None,
+            transport: Transport::Auto,
+            headers: IndexMap::new(),
+            ca_file: None,
+            reach: Reach::Any,
+            timeout: Duration::from_mins(5),
+            start_timeout: Duration::from_mins(2),
+            idle_timeout: Duration::from_mins(30),
+            max_instances: 100,
+            tools: Tools::default(),
+        }
+    }
+}
+
+/// Leaves out the arguments and the URL's credentials and query, where keys are often passed.
+impl fmt::Debug for Server {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let url = self.url.as_ref().map(|url| url.origin().ascii_serialization() + url.path());
+        f.debug_struct("Server")
+            .field("enabled", &self.enabled)
+            .field("command", &self.command)
+            .field("env", &self.env)
+            .field("cwd", &self.cwd)
+            .field("instances", &self.instances)
+            .field("url", &url)
+            .field("transport", &self.transport)
+            .field("headers", &self.headers)
+            .field("reach", &self.reach)
+            .field("timeout", &self.timeout)
+            .field("tools", &self.tools)
+            .finish_non_exhaustive()
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Instances {
+    /// One process for each user.
+    #[default]
+    PerUser,
+    /// One process for each client session.
+    PerSession,
+    /// One process for everyone.
+    Shared,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "kebab-case")]
+pub enum Transport {
+    /// Streamable HTTP, or SSE if the server turns that down.
+    #[default]
+    Auto,
+    /// Streamable HTTP only.
+    StreamableHttp,
+    /// The 2024-11-05 transport only.
+    Sse,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Reach {
+    /// Any address.
+    #[default]
+    Any,
+    /// Addresses on private networks too.
+    Private,
+    /// Public addresses only.
+    Public,
+}
