@@ -1,0 +1,46 @@
+// Runs the plan on stdin with version 1 of the TypeScript SDK, and prints the report.
+
+import { Client } from "@modelcontextprotocol/sdk/client/index.js";
+import { SSEClientTransport } from "@modelcontextprotocol/sdk/client/sse.js";
+import { StdioClientTransport } from "@modelcontextprotocol/sdk/client/stdio.js";
+import { StreamableHTTPClientTransport } from "@modelcontextprotocol/sdk/client/streamableHttp.js";
+import {
+  CreateMessageRequestSchema,
+  ElicitRequestSchema,
+  ListRootsRequestSchema,
+} from "@modelcontextprotocol/sdk/types.js";
+import { capabilities, openTransport, readPlan, run } from "./common/driver.js";
+
+const schemas = {
+  "elicitation/create": ElicitRequestSchema,
+  "sampling/createMessage": CreateMessageRequestSchema,
+  "roots/list": ListRootsRequestSchema,
+};
+
+const plan = await readPlan();
+const client = new Client({ name: "node-v1", version: "1.0.0" }, { capabilities: capabilities(plan) });
+
+async function connect() {
+  /** @type {import("@modelcontextprotocol/sdk/shared/transport.js").Transport} */
+  const transport = openTransport(plan, {
+    stdio: StdioClientTransport,
+    http: StreamableHTTPClientTransport,
+    sse: SSEClientTransport,
+  });
+  // This version tells the negotiated revision only to its transport.
+  const tellTransport = transport.setProtocolVersion?.bind(transport);
+  let revision;
+  transport.setProtocolVersion = (negotiated) => {
+    revision = negotiated;
+    tellTransport?.(negotiated);
+  };
+  await client.connect(transport);
+  return revision;
+}
+
+await run(plan, {
+  client,
+  connect,
+  answer: (question, handler) => client.setRequestHandler(schemas[question], handler),
+  callTool: (call, options) => client.callTool(call, undefined, options),
+});
