@@ -1,48 +1,39 @@
-//! The configuration model, its diagnostics and the importers.
-#![allow(dead_code, unused_imports)]
+//! The configuration model, its diagnostics and the importers. It knows nothing of the network.
+//!
+//! A file goes through these modules in turn:
+//!
+//! 1. `decode` turns its bytes into text, and `parse` turns that into a `tree` with spans.
+//! 2. `import` lowers another product's tree into our form, and the trees are merged.
+//! 3. `check` compares the tree with the `schema` of the `model`, and has `expand` replace variables.
+//! 4. `rules` checks what involves several keys, and serde builds the model.
+//!
+//! To add a key, add a field to the model and take the key out of `check::unavailable`.
 
+mod check;
+mod convert;
+mod decode;
+mod emit;
+mod environment;
+mod expand;
+mod import;
+mod load;
 mod model;
+mod parse;
 mod report;
+mod rules;
+mod schema;
 mod snippet;
 mod source;
+mod suggest;
+mod tree;
 
-use std::path::{Path, PathBuf};
-
+pub use crate::convert::{Converted, convert, convert_in};
+pub use crate::environment::Environment;
+pub use crate::load::{Inputs, Loaded, load, load_in};
 pub use crate::model::{
     Auth, Config, Endpoint, Gateway, Glob, Instances, Limits, Listen, Mode, Naming, Policy, Reach, Secret,
     Server, Strategy, Tls, Token, ToolOverride, Tools, Transport,
 };
 pub use crate::report::{Diagnostic, Position, Report, Severity};
+pub use crate::schema::schema;
 pub use crate::snippet::Snippet;
-
-#[derive(Clone, Debug, Default)]
-pub struct Inputs {
-    pub files: Vec<PathBuf>,
-    pub authz_file: Option<PathBuf>,
-    pub host: Option<String>,
-    pub port: Option<u16>,
-}
-
-#[derive(Debug)]
-pub struct Loaded {
-    pub config: Config,
-    pub warnings: Report,
-}
-
-#[derive(Debug)]
-pub struct Converted {
-    pub yaml: String,
-    pub warnings: Report,
-}
-
-pub fn load(_: &Inputs, _: &dyn Fn(&Policy) -> Vec<Diagnostic>) -> Result<Loaded, Report> {
-    Err(Diagnostic::new(Severity::Error, "this version cannot read files", None).into())
-}
-
-pub fn convert(_: &Path) -> Result<Converted, Report> {
-    Err(Diagnostic::new(Severity::Error, "this version cannot read files", None).into())
-}
-
-pub fn schema() -> serde_json::Value {
-    schemars::schema_for!(Config).to_value()
-}

@@ -103,6 +103,11 @@ impl Span {
         self.source.revealed.lock().unwrap_or_else(PoisonError::into_inner).push(self.range.clone());
     }
 
+    /// Lets diagnostics quote the first word of what may be a whole command line.
+    pub(crate) fn reveal_program(&self) {
+        self.part(0..self.text().find([' ', '=', '?', '@']).unwrap_or(self.text().len())).reveal();
+    }
+
     /// Lets diagnostics quote this URL, apart from its credentials, query and fragment.
     pub(crate) fn reveal_url(&self) {
         let text = self.text();

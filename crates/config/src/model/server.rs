@@ -20,7 +20,7 @@ pub struct Server {
     /// A disabled server is neither started nor listed.
     pub enabled: bool,
     /// The program to start. It speaks MCP on stdin and stdout.
-    #[schemars(length(min = 1))]
+    #[schemars(length(min = 1), extend("format" = "program"))]
     pub command: Option<String>,
     /// The program's arguments.
     #[schemars(extend("writeOnly" = true))]

@@ -1,0 +1,68 @@
+//! The schema's `format`s for text.
+
+use url::Url;
+
+use crate::Listen;
+use crate::model::units::duration;
+
+/// What a value should have been, and an example or remedy.
+pub(super) struct Expected(pub(super) &'static str, pub(super) &'static str);
+
+/// Checks `text`, and returns the spelling that the model gets.
+pub(super) fn normalise(format: &str, text: &str) -> Result<String, Expected> {
+    let trimmed = text.trim();
+    let unchanged_if = |is_valid: bool| is_valid.then(|| trimmed.to_owned());
+    match format {
+        "time-span" => unchanged_if(duration::parse(text).is_some_and(|duration| !duration.is_zero())).ok_or(
+            Expected("a duration above zero", "write a number and a unit, such as `500ms`, `30s` or `1h30m`"),
+        ),
+        "address" => unchanged_if(Listen::parse(trimmed).is_some()).ok_or(Expected(
+            "a host and a port up to 65535",
+            "write it like `127.0.0.1:4483` or `[::1]:4483`",
+        )),
+        "http-url" => unchanged_if(http_url(text).is_some())
+            .ok_or(Expected("an http or https URL", "write it like `https://mcp.example.com/mcp`")),
+        "base-url" => unchanged_if(http_url(text).is_some_and(|url| is_bare(&url))).ok_or(Expected(
+            "an http or https URL without a user, query or fragment",
+            "write it like `https://mcp.example.com`",
+        )),
+        "origin" => origin(trimmed).ok_or(Expected(
+            "an origin: a scheme, a host and an optional port",
+            "write it like `https://app.example.com`, with no path or wildcard",
+        )),
+        "host" => (Listen::parse_host(trimmed).is_some()
+            || trimmed.contains(':') && Listen::parse(trimmed).is_some())
+        .then(|| trimmed.to_ascii_lowercase())
+        .ok_or(Expected("a host name", "write it like `mcp.example.com`, with no scheme or wildcard")),
+        "identifier" => unchanged_if(is_identifier(trimmed))
+            .ok_or(Expected("a plain identifier", "use letters, digits and `_`, with no `::`")),
+        "token" => unchanged_if(trimmed.chars().all(|c| c.is_ascii_graphic()))
+            .ok_or(Expected("ASCII without spaces", "write the token alone, without `Bearer`")),
+        _ => Ok(text.to_owned()),
+    }
+}
+
+pub(super) fn is_url(format: &str) -> bool {
+    matches!(format, "http-url" | "base-url" | "origin")
+}
+
+fn http_url(text: &str) -> Option<Url> {
+    Url::parse(text).ok().filter(|url| matches!(url.scheme(), "http" | "https"))
+}
+
+fn is_bare(url: &Url) -> bool {
+    url.username().is_empty() && url.password().is_none() && url.query().is_none() && url.fragment().is_none()
+}
+
+/// Any scheme will do, since editors and browser extensions have their own.
+fn origin(text: &str) -> Option<String> {
+    let url = Url::parse(text).ok().filter(|url| is_bare(url) && matches!(url.path(), "" | "/"))?;
+    let host = url.host_str().filter(|host| !host.contains('*'))?.to_ascii_lowercase();
+    let port = url.port().map(|port| format!(":{port}")).unwrap_or_default();
+    Some(format!("{}://{host}{port}", url.scheme()))
+}
+
+fn is_identifier(text: &str) -> bool {
+    text.starts_with(|c: char| !c.is_ascii_digit())
+        && text.chars().all(|c| c.is_ascii_alphanumeric() || c == '_')
+}

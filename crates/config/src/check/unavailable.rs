@@ -1,0 +1,50 @@
+//! Keys that are reserved for features this version does not have. Each is refused by name.
+
+use crate::Report;
+use crate::source::Span;
+
+/// The place of a mapping, and its reserved keys. `*` stands for a name that the user picks.
+const KEYS: &[(&str, &[&str])] = &[
+    (
+        "",
+        &[
+            "admin",
+            "alerts",
+            "approvals",
+            "audit",
+            "auth_server",
+            "guards",
+            "hooks",
+            "llm",
+            "message_policies",
+            "pinning",
+            "rate_limits",
+            "registry",
+            "storage",
+            "telemetry",
+            "tool_search",
+        ],
+    ),
+    ("servers.*", &["credentials", "image", "permissions", "registry"]),
+    ("gateways.*", &["approvals", "auth_server", "guards", "hooks", "message_policies", "rate_limits"]),
+];
+
+/// The place of a mapping, and a reserved value of its `type`.
+const TYPES: &[(&str, &str)] = &[("auth", "oidc"), ("gateways.*.auth", "oidc")];
+
+pub(crate) fn is_key(place: &str, key: &str) -> bool {
+    KEYS.iter().any(|(at, keys)| *at == place && keys.contains(&key))
+}
+
+pub(super) fn is_type(place: &str, value: &str) -> bool {
+    TYPES.contains(&(place, value))
+}
+
+/// Reports that `what` is not available.
+pub(crate) fn refuse(span: &Span, what: &str, report: &mut Report) {
+    report.error(
+        span,
+        format!("{what} is not available in this version"),
+        "Tollhouse never ignores a setting; remove it to run without it",
+    );
+}

@@ -1,0 +1,150 @@
+//! Reads files, recognises other products' by their shape, and lowers them into Tollhouse's form.
+//!
+//! Lowered nodes keep their spans, so later faults point into the user's file. Nothing outside this
+//! module knows another product's spellings.
+
+mod authz;
+mod client;
+mod client_server;
+mod client_variables;
+mod codex;
+mod vmcp;
+
+use std::path::{Path, PathBuf};
+
+use crate::tree::{Map, Node, Value};
+use crate::{Diagnostic, Environment, Report, Severity, decode, parse};
+
+/// One tree for each file that could be read, in order.
+pub(crate) fn files(paths: &[PathBuf], environment: &Environment, report: &mut Report) -> Vec<Node> {
+    let mut trees = Vec::new();
+    for root in paths.iter().filter_map(|path| read(path, environment, report)).collect::<Vec<_>>() {
+        if authz::recognises(&root) {
+            let message = "this is a ToolHive authorization file, not a configuration";
+            report.error(&root.span, message, "pass it with `--authz-config`");
+        } else if vmcp::recognises(&root) {
+            trees.push((true, root));
+        } else {
+            trees.push((false, lower(root, environment, report)));
+        }
+    }
+    // A vMCP file's defaults also cover the servers that other files supply, so it is lowered last.
+    let mut supplied = Map::new();
+    for (name, server) in
+        trees.iter().filter(|(is_vmcp, _)| !is_vmcp).flat_map(|(_, tree)| tree.entries_at(&["servers"]))
+    {
+        supplied.entry(name.clone()).or_insert_with(|| server.derive_map()).merge(server.clone());
+    }
+    let finish =
+        |(is_vmcp, tree)| if is_vmcp { vmcp::lower(tree, &supplied, environment, report) } else { tree };
+    trees.into_iter().map(finish).collect()
+}
+
+/// The `policy` that an authorization file stands for.
+pub(crate) fn authz_file(path: &Path, environment: &Environment, report: &mut Report) -> Option<Node> {
+    Some(authz::lower(read(path, environment, report)?, environment, report))
+}
+
+/// A configuration or an authorization file, on its own.
+pub(crate) fn any_file(path: &Path, environment: &Environment, report: &mut Report) -> Option<Node> {
+    let root = read(path, environment, report)?;
+    Some(if authz::recognises(&root) {
+        let mut tree = root.derive_map();
+        tree.set(&["servers"], root.derive_map());
+        tree.set(&["policy"], authz::lower(root, environment, report));
+        tree
+    } else if vmcp::recognises(&root) {
+        vmcp::lower(root, &Map::new(), environment, report)
+    } else {
+        lower(root, environment, report)
+    })
+}
+
+fn lower(root: Node, environment: &Environment, report: &mut Report) -> Node {
+    if codex::recognises(&root) {
+        codex::lower(root, report)
+    } else if client::recognises(&root) {
+        client::lower(root, environment, report)
+    } else {
+        root
+    }
+}
+
+/// The file's one document, which is a mapping.
+fn read(path: &Path, environment: &Environment, report: &mut Report) -> Option<Node> {
+    let name = path.to_string_lossy();
+    let file = decode::read(&name, &environment.resolve(environment.current_dir(), path))
+        .map_err(|cause| {
+            let help = "name a YAML, JSON or TOML file";
+            report.push(Diagnostic::new(
+                Severity::Error,
+                &format!("cannot read `{name}`: {cause}"),
+                Some(help),
+            ));
+        })
+        .ok()?;
+    let documents = parse::documents(&file, report)?;
+    if let Some((key, what)) = documents.iter().find_map(unsupported_product) {
+        let message = format!("this is {what}, which this version cannot read");
+        report.error(key.place(), message, "list its servers in a tollhouse.yaml or a vMCP file");
+        return None;
+    }
+    if let Some(second) = documents.get(1) {
+        let help = "remove the `---`, or pass each document as a file of its own";
+        report.error(&second.span, "the file holds more than one YAML document", help);
+        return None;
+    }
+    let empty = || Node::new(Value::Map(Map::new()), &file.source.span(0..0));
+    let mut root = documents.into_iter().next().unwrap_or_else(empty);
+    if root.map().is_none() {
+        let message = format!("the file must be a mapping, not {}", root.describe());
+        report.error(&root.span, message, "start with `servers:`");
+        return None;
+    }
+    root.take("$schema");
+    Some(root)
+}
+
+/// The key that gives away a format with no importer, and what to call that format.
+fn unsupported_product(root: &Node) -> Option<(&Node, String)> {
+    if let (true, Some(kind)) = (root.has("apiVersion"), root.get("kind")) {
+        kind.span.reveal();
+        return Some((kind, format!("a Kubernetes manifest of kind `{}`", kind.written())));
+    }
+    let run_config_keys =
+        ["schema_version", "image", "remote_url", "cmd_args", "permission_profile", "middleware_configs"];
+    let key = run_config_keys.iter().find_map(|key| root.get(key))?;
+    (!root.has("servers") && !client::recognises(root)).then(|| (key, "a ToolHive RunConfig".to_owned()))
+}
+
+/// Warns of a setting that is not acted on, and whose absence cannot weaken protection.
+fn warn_ignored(node: &Node, why: &str, report: &mut Report) {
+    report.warning(node.place(), format!("`{}` is ignored", node.key_name()), why);
+}
+
+/// Refuses a setting that restricts what a server may do, in a way that is not carried over.
+fn refuse_restriction(node: &Node, help: &str, report: &mut Report) {
+    let message = format!("`{}` may restrict access, and Tollhouse does not act on it", node.key_name());
+    report.error(node.place(), message, help);
+}
+
+/// Turns a list of exact tool names into an `allow` list, where `*` and `?` would match more.
+fn exact_names(mut list: Node, report: &mut Report) -> Node {
+    if let Value::List(names) = &mut list.value {
+        names.retain(|name| {
+            let is_pattern = name.written().contains(['*', '?']);
+            if is_pattern {
+                name.span.reveal();
+                let message =
+                    format!("`{}` matches no tool, because this list holds exact names", name.written());
+                report.warning(
+                    &name.span,
+                    message,
+                    "list each tool, or use `tools.allow` in a tollhouse.yaml",
+                );
+            }
+            !is_pattern
+        });
+    }
+    list
+}

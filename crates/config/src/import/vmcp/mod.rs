@@ -1,0 +1,198 @@
+//! ToolHive's Virtual MCP Server file. Messages that ToolHive also gives use its words.
+
+mod aggregation;
+mod outgoing;
+mod shape;
+
+use super::{authz, warn_ignored};
+use crate::check::{self, unavailable};
+use crate::tree::{Map, Node, Value};
+use crate::{Environment, Report, suggest};
+
+pub(super) fn recognises(root: &Node) -> bool {
+    !root.has("servers")
+        && ["groupRef", "incomingAuth", "outgoingAuth", "aggregation", "backends"]
+            .iter()
+            .any(|key| root.has(key))
+}
+
+/// `supplied` holds the servers of the other files, which take the place of the group's workloads.
+pub(super) fn lower(mut file: Node, supplied: &Map, environment: &Environment, report: &mut Report) -> Node {
+    file.make_literal();
+    drop_nulls(&mut file);
+    check::foreign(&mut file, &shape::file(), environment, report);
+    let mut tree = file.derive_map();
+    if let Some(name) = require(&file, "name", "name is required", report) {
+        tree.set(&["name"], name.clone());
+    }
+    require(&file, "groupRef", "group reference is required", report);
+
+    let mut servers = backends(&file, report);
+    for (name, server) in supplied {
+        servers.entry(name.clone()).or_insert_with(|| server.derive_map());
+    }
+    if servers.is_empty() && !file.get("backends").is_some_and(Node::is_faulty) {
+        report.warning(
+            file.get("backends").or(file.get("groupRef")).unwrap_or(&file).place(),
+            "there are no `backends`, and finding a group's workloads is not available in this version",
+            "list them under `backends`, or pass a second file that has `servers`",
+        );
+    }
+    if let Some(incoming) = require(&file, "incomingAuth", "incomingAuth is required", report) {
+        lower_incoming_auth(incoming, &mut tree, report);
+    }
+    if let Some(outgoing) = require(&file, "outgoingAuth", "outgoingAuth is required", report) {
+        outgoing::lower(outgoing, &mut servers, supplied, report);
+    }
+    if let Some(aggregation) = require(&file, "aggregation", "aggregation is required", report) {
+        tree.set(&["naming"], aggregation::lower(aggregation, &mut servers, report));
+    }
+    lower_timeouts(&file, &mut servers, supplied, report);
+    report_unavailable(&file, report);
+    tree.set(&["servers"], file.derive(Value::Map(servers)));
+    tree
+}
+
+/// ToolHive reads an empty value as an absent one. An empty `authz` stays, to be refused, since it
+/// would mean no protection.
+fn drop_nulls(node: &mut Node) {
+    match &mut node.value {
+        Value::List(items) => items.iter_mut().for_each(drop_nulls),
+        Value::Map(map) => {
+            map.retain(|key, node| key == "authz" || !matches!(node.value, Value::Null));
+            map.values_mut().for_each(drop_nulls);
+        }
+        _ => {}
+    }
+}
+
+/// The sound value of `key`. If the key is absent or empty, reports `message`.
+fn require<'a>(parent: &'a Node, key: &str, message: &str, report: &mut Report) -> Option<&'a Node> {
+    let node = parent.get(key).filter(|node| node.text() != Some(""));
+    if node.is_none() && !parent.is_faulty() {
+        report.error(parent.place(), message, format!("add `{key}`"));
+    }
+    node.filter(|node| !node.is_faulty())
+}
+
+/// The server called `name`. ToolHive only warns of settings for a backend that it does not have.
+fn server<'a>(servers: &'a mut Map, name: &str, mention: &Node, report: &mut Report) -> Option<&'a mut Node> {
+    if !servers.contains_key(name) {
+        let help = suggest::closest(name, servers.keys().map(String::as_str)).map_or_else(
+            || "add the backend, or remove this".to_owned(),
+            |name| format!("did you mean `{name}`?"),
+        );
+        report.warning(mention.place(), format!("there is no backend `{name}`, so this is ignored"), help);
+    }
+    servers.get_mut(name)
+}
+
+fn backends(file: &Node, report: &mut Report) -> Map {
+    let mut servers = Map::new();
+    for backend in file.items_at(&["backends"]) {
+        let mut server = backend.derive_map();
+        for key in ["url", "transport"] {
+            let node = require(backend, key, &format!("a backend's {key} is required"), report);
+            server.set(&[key], node.cloned().unwrap_or_else(|| backend.derive(Value::Faulty)));
+        }
+        if let Some(path) = backend.get("caBundlePath").filter(|path| path.text() != Some("")) {
+            server.set(&["ca_file"], path.clone());
+        }
+        let Some(name) = require(backend, "name", "a backend's name is required", report) else { continue };
+        if servers.insert(name.written().to_owned(), server).is_some() {
+            report.error(
+                &name.span,
+                format!("duplicate backend name `{}`", name.written()),
+                "keep one of the two",
+            );
+        }
+    }
+    servers
+}
+
+fn lower_incoming_auth(incoming: &Node, tree: &mut Node, report: &mut Report) {
+    let kind = require(incoming, "type", "incomingAuth.type is required", report);
+    tree.set(&["auth"], incoming.derive(Value::Faulty));
+    match kind {
+        Some(kind) if kind.text() == Some("oidc") => {
+            unavailable::refuse(&kind.span, "`incomingAuth.type: oidc`", report)
+        }
+        Some(kind) => {
+            tree.set(&["auth"], incoming.derive_map());
+            tree.set(&["auth", "type"], kind.clone());
+            if let Some(oidc) = incoming.get("oidc") {
+                warn_ignored(oidc, "it only applies to `type: oidc`", report);
+            }
+        }
+        None => {}
+    }
+    let Some(settings) = incoming.get("authz") else { return };
+    match require(settings, "type", "incomingAuth.authz.type is required", report).and_then(Node::text) {
+        Some("cedar") => {
+            let keys = [
+                ("entitiesJson", "entities"),
+                ("groupClaimName", "group_claim"),
+                ("roleClaimName", "role_claim"),
+                ("groupEntityType", "group_entity_type"),
+            ];
+            tree.set(&["policy"], authz::policy(settings, &keys, "primaryUpstreamProvider", report));
+        }
+        Some(_) => {
+            for (_, node) in settings.entries().filter(|(key, node)| *key != "type" && !node.is_blank()) {
+                warn_ignored(node, "`type: none` allows everything", report);
+            }
+        }
+        None => {}
+    }
+}
+
+fn lower_timeouts(file: &Node, servers: &mut Map, supplied: &Map, report: &mut Report) {
+    let default = file.at(&["operational", "timeouts", "default"]).cloned();
+    let default = default.unwrap_or_else(|| file.derive_text("30s"));
+    for (name, server) in servers.iter_mut() {
+        if !supplied.get(name).is_some_and(|server| server.has("timeout")) {
+            server.set(&["timeout"], default.clone());
+        }
+    }
+    for (name, timeout) in file.entries_at(&["operational", "timeouts", "perWorkload"]) {
+        if let Some(server) = server(servers, name, timeout, report) {
+            server.set(&["timeout"], timeout.clone());
+        }
+    }
+}
+
+/// Names each setting whose feature Tollhouse does not have.
+fn report_unavailable(file: &Node, report: &mut Report) {
+    for (key, node) in file.entries() {
+        let is_in_use = match key.as_str() {
+            "authServer" | "optimizer" => true,
+            "compositeToolRefs" | "compositeTools" | "passthroughHeaders" | "rateLimiting" | "telemetry" => {
+                !node.is_blank()
+            }
+            "audit" | "codeMode" => node.get("enabled").and_then(Node::boolean) != Some(false),
+            "sessionStorage" => {
+                !node.is_blank() && node.get("provider").and_then(Node::text) != Some("memory")
+            }
+            _ => false,
+        };
+        if is_in_use {
+            unavailable::refuse(node.place(), &format!("`{key}`"), report);
+        }
+    }
+    if file.span.source.folder().join("authserver-config.yaml").exists() {
+        let what = "the authorization server that `authserver-config.yaml` beside this file sets up";
+        unavailable::refuse(file.get("incomingAuth").unwrap_or(file).place(), what, report);
+    }
+    if let Some(level) = file.at(&["operational", "logLevel"]) {
+        warn_ignored(level, "logging is set on the command line", report);
+    }
+    for (key, node) in
+        file.entries_at(&["operational", "failureHandling"]).filter(|(_, node)| !node.is_faulty())
+    {
+        if key != "partialFailureMode" {
+            warn_ignored(node, "tuning health checks is not available in this version", report);
+        } else if node.text() == Some("fail") {
+            unavailable::refuse(&node.span, "`partialFailureMode: fail`", report);
+        }
+    }
+}

@@ -1,0 +1,121 @@
+//! The keys of a vMCP file. Sections that are refused whole are not looked into.
+
+use crate::check::shape::Shape;
+
+pub(super) fn file() -> Shape {
+    Shape::record([
+        ("name", Shape::text()),
+        ("groupRef", Shape::text()),
+        ("metadata", Shape::Any),
+        ("backends", Shape::list(backend())),
+        ("incomingAuth", incoming_auth()),
+        ("outgoingAuth", outgoing_auth()),
+        ("aggregation", aggregation()),
+        ("operational", operational()),
+        ("sessionManagementV2", Shape::Bool),
+        ("audit", Shape::Any),
+        ("authServer", Shape::Any),
+        ("codeMode", Shape::Any),
+        ("compositeToolRefs", Shape::Any),
+        ("compositeTools", Shape::Any),
+        ("optimizer", Shape::Any),
+        ("passthroughHeaders", Shape::Any),
+        ("rateLimiting", Shape::Any),
+        ("sessionStorage", Shape::Any),
+        ("telemetry", Shape::Any),
+    ])
+}
+
+fn backend() -> Shape {
+    Shape::record([
+        ("name", Shape::text()),
+        ("url", Shape::formatted("http-url")),
+        ("transport", Shape::choice(&["sse", "streamable-http"])),
+        ("type", Shape::choice(&["entry", ""])),
+        ("caBundlePath", Shape::text()),
+        ("metadata", Shape::Any),
+    ])
+}
+
+fn incoming_auth() -> Shape {
+    let authz = Shape::record([
+        ("type", Shape::choice(&["cedar", "none"])),
+        ("policies", Shape::list(Shape::text())),
+        ("entitiesJson", Shape::Any),
+        ("groupClaimName", Shape::text()),
+        ("roleClaimName", Shape::text()),
+        ("groupEntityType", Shape::text()),
+        ("primaryUpstreamProvider", Shape::text()),
+    ]);
+    Shape::record([
+        ("type", Shape::choice(&["oidc", "local", "anonymous"])),
+        ("oidc", Shape::Any),
+        ("authz", authz),
+    ])
+}
+
+fn outgoing_auth() -> Shape {
+    let strategy = || {
+        let header = Shape::record([
+            ("headerName", Shape::text()),
+            ("headerValue", Shape::Secret(Box::new(Shape::text()))),
+            ("headerValueEnv", Shape::text()),
+        ]);
+        Shape::record([
+            ("type", Shape::text()),
+            ("headerInjection", header),
+            ("awsSts", Shape::Any),
+            ("claimInjection", Shape::Any),
+            ("obo", Shape::Any),
+            ("tokenExchange", Shape::Any),
+            ("upstreamInject", Shape::Any),
+            ("xaa", Shape::Any),
+        ])
+    };
+    Shape::record([
+        ("source", Shape::choice(&["inline", "discovered"])),
+        ("default", strategy()),
+        ("backends", Shape::map(strategy())),
+    ])
+}
+
+fn aggregation() -> Shape {
+    let tool =
+        Shape::record([("name", Shape::text()), ("description", Shape::text()), ("annotations", Shape::Any)]);
+    let workload = Shape::record([
+        ("workload", Shape::text()),
+        ("filter", Shape::list(Shape::text())),
+        ("excludeAll", Shape::Bool),
+        ("overrides", Shape::map(tool)),
+        ("toolConfigRef", Shape::Any),
+    ]);
+    let settings =
+        Shape::record([("prefixFormat", Shape::text()), ("priorityOrder", Shape::list(Shape::text()))]);
+    Shape::record([
+        ("conflictResolution", Shape::choice(&["prefix", "priority", "manual"])),
+        ("conflictResolutionConfig", settings),
+        ("excludeAllTools", Shape::Bool),
+        ("defaultToolVisibility", Shape::choice(&["allow", "deny"])),
+        ("tools", Shape::list(workload)),
+    ])
+}
+
+fn operational() -> Shape {
+    let duration = || Shape::formatted("time-span");
+    let count = || Shape::Integer(0..=u32::MAX.into());
+    let breaker =
+        Shape::record([("enabled", Shape::Bool), ("failureThreshold", count()), ("timeout", Shape::text())]);
+    let failure_handling = Shape::record([
+        ("healthCheckInterval", duration()),
+        ("healthCheckTimeout", Shape::text()),
+        ("statusReportingInterval", Shape::text()),
+        ("unhealthyThreshold", count()),
+        ("partialFailureMode", Shape::choice(&["fail", "best_effort", "bestEffort"])),
+        ("circuitBreaker", breaker),
+    ]);
+    Shape::record([
+        ("logLevel", Shape::text()),
+        ("timeouts", Shape::record([("default", duration()), ("perWorkload", Shape::map(duration()))])),
+        ("failureHandling", failure_handling),
+    ])
+}

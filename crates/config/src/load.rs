@@ -1,0 +1,144 @@
+//! The steps from files to a [`Config`], in order.
+
+use std::path::PathBuf;
+
+use serde::de::DeserializeOwned;
+
+use crate::check::{self, Purpose};
+use crate::tree::{Node, Value};
+use crate::{Config, Diagnostic, Environment, Listen, Policy, Report, Severity, emit, import, rules};
+
+/// What the command line says about the configuration.
+#[derive(Clone, Debug, Default)]
+pub struct Inputs {
+    /// Later files override earlier ones by key.
+    pub files: Vec<PathBuf>,
+    /// ToolHive's `--authz-config`.
+    pub authz_file: Option<PathBuf>,
+    pub host: Option<String>,
+    pub port: Option<u16>,
+}
+
+#[derive(Debug)]
+pub struct Loaded {
+    pub config: Config,
+    pub warnings: Report,
+}
+
+/// Reads, merges and checks the files. The error holds every fault, and the warnings too.
+///
+/// `check_policy` compiles Cedar. It is called for every policy, even when there are other faults.
+pub fn load(inputs: &Inputs, check_policy: &dyn Fn(&Policy) -> Vec<Diagnostic>) -> Result<Loaded, Report> {
+    load_in(&Environment::of_process(), inputs, check_policy)
+}
+
+/// [`load`], with the variables and the current folder of `environment`.
+pub fn load_in(
+    environment: &Environment,
+    inputs: &Inputs,
+    check_policy: &dyn Fn(&Policy) -> Vec<Diagnostic>,
+) -> Result<Loaded, Report> {
+    let mut report = Report::default();
+    let config = build(environment, inputs, check_policy, &mut report);
+    match (config, report.tidied()) {
+        (Some(config), warnings) if warnings.errors() == 0 => Ok(Loaded { config, warnings }),
+        (_, report) => Err(report),
+    }
+}
+
+fn build(
+    environment: &Environment,
+    inputs: &Inputs,
+    check_policy: &dyn Fn(&Policy) -> Vec<Diagnostic>,
+    report: &mut Report,
+) -> Option<Config> {
+    if inputs.files.is_empty() {
+        report.push(Diagnostic::new(
+            Severity::Error,
+            "no configuration file",
+            Some("name one with `--config`"),
+        ));
+    }
+    let trees = import::files(&inputs.files, environment, report);
+    let is_complete = trees.len() == inputs.files.len();
+    let authz = inputs.authz_file.as_ref().and_then(|path| import::authz_file(path, environment, report));
+    let mut root = trees.into_iter().reduce(|mut earlier, later| {
+        earlier.merge(later);
+        earlier
+    })?;
+    if let Some(policy) = authz {
+        add_authz_policy(&mut root, policy, report);
+    }
+    if !is_complete && !root.has("servers") {
+        root.set(&["servers"], root.derive(Value::Faulty));
+    }
+
+    check::config(&mut root, Purpose::Load, environment, report);
+    let listen = listen(&root, inputs, report);
+    // A file that could not be read may hold the very keys that these rules would miss.
+    if is_complete {
+        rules::check(&mut root, report);
+        rules::check_exposure(&root, &listen, inputs.host.is_some(), report);
+    }
+    for (_, server) in root.get_mut("servers").into_iter().flat_map(Node::entries_mut) {
+        rules::add_to_env(server, environment, report);
+    }
+
+    let mut take_policy = |scope: &mut Node| {
+        let policy = rules::policy::build(scope.take("policy")?, environment, report)?;
+        check_policy(&policy).into_iter().for_each(|diagnostic| report.push(diagnostic));
+        Some(policy)
+    };
+    let policy = take_policy(&mut root);
+    let gateways = root.get_mut("gateways").into_iter().flat_map(Node::entries_mut);
+    let gateway_policies: Vec<_> = gateways.map(|(_, gateway)| take_policy(gateway)).collect();
+    if report.errors() > 0 {
+        return None;
+    }
+
+    let mut config = Config { listen, policy, ..deserialize(&root, report)? };
+    for (gateway, policy) in config.gateways.values_mut().zip(gateway_policies) {
+        gateway.policy = policy;
+    }
+    Some(config)
+}
+
+/// Two policies cannot be merged without changing what one of them means, so neither gives way.
+fn add_authz_policy(root: &mut Node, policy: Node, report: &mut Report) {
+    let scopes = root.entries_at(&["gateways"]).map(|(_, gateway)| gateway).chain([&*root]);
+    for own in scopes.filter_map(|scope| scope.get("policy")) {
+        let message = format!("`--authz-config` gives a policy, and so does `{}`", own.key_name());
+        let help = "keep one of the two; `tollhouse convert` prints the other file's rules, to add here";
+        report.error(own.place(), message, help);
+    }
+    if !root.has("policy") {
+        root.set(&["policy"], policy);
+    }
+}
+
+fn listen(root: &Node, inputs: &Inputs, report: &mut Report) -> Listen {
+    let mut listen = root.get("listen").and_then(Node::text).and_then(Listen::parse).unwrap_or_default();
+    listen.port = inputs.port.unwrap_or(listen.port);
+    if let Some(host) = &inputs.host {
+        if let Some(host) = Listen::parse_host(host) {
+            listen.host = host;
+        } else {
+            let help = "write it like `127.0.0.1`, and give the port with `--port`";
+            report.push(Diagnostic::new(
+                Severity::Error,
+                &format!("`--host {host}` is not a host"),
+                Some(help),
+            ));
+        }
+    }
+    listen
+}
+
+/// Builds part of the model from a checked tree.
+pub(crate) fn deserialize<T: DeserializeOwned>(node: &Node, report: &mut Report) -> Option<T> {
+    let parsed = serde_json::from_str(&emit::json(node));
+    // Checking leaves serde nothing to refuse but a claim too large for a float. Its own message
+    // could quote a value, so it is not passed on.
+    let refuse = |_| report.error(node.place(), "a value here is out of range", "quote very large numbers");
+    parsed.map_err(refuse).ok()
+}

@@ -1,0 +1,117 @@
+//! The rules within one server's entry.
+
+use super::{headers, repeats, warn_of_unusual_name};
+use crate::Report;
+use crate::model::CLIENT_TYPES;
+use crate::tree::Node;
+
+const COMMAND_KEYS: &[&str] = &["args", "env", "env_file", "cwd", "instances", "max_instances"];
+const URL_KEYS: &[&str] = &["transport", "headers", "ca_file", "reach"];
+
+pub(super) fn check(name: &str, server: &mut Node, report: &mut Report) {
+    if name.trim().is_empty() || name.contains(char::is_control) {
+        let message = "a server's name cannot be empty or hold control characters";
+        report.error(server.place(), message, "choose another name");
+    }
+    if server.map().is_none() {
+        return;
+    }
+    check_kind(name, server, report);
+    settle_type(server, report);
+    if let Some(command) = server.get("command").filter(|_| !server.has("cwd")) {
+        let folder = command.derive_text(command.span.source.folder().to_string_lossy());
+        server.set(&["cwd"], folder);
+    }
+    for key in ["env", "headers"] {
+        if let Some(map) = server.get_mut(key).and_then(Node::map_mut) {
+            map.retain(|_, value| !is_unset_option(value));
+        }
+    }
+    check_env(server, report);
+    headers::check(server, report);
+    check_overrides(server, report);
+}
+
+fn check_kind(name: &str, server: &Node, report: &mut Report) {
+    let (own, other, other_keys) = match (server.get("command"), server.get("url")) {
+        (Some(_), None) => ("command", "url", URL_KEYS),
+        (None, Some(_)) => ("url", "command", COMMAND_KEYS),
+        (Some(_), Some(url)) => {
+            let message = format!("server `{name}` has both `command` and `{}`", url.key_name());
+            return report.error(url.place(), message, "keep one of the two");
+        }
+        // A key that was refused, such as `image`, may have been meant to say what the server is.
+        (None, None) if server.entries().any(|(key, node)| node.is_faulty() && !is_setting(key)) => return,
+        (None, None) => {
+            let help = "add `command` to start a program, or `url` to connect to a running server";
+            return report.error(
+                server.place(),
+                format!("server `{name}` has neither `command` nor `url`"),
+                help,
+            );
+        }
+    };
+    for node in other_keys.iter().filter_map(|key| server.get(key)) {
+        let message =
+            format!("`{}` is for a server with a `{other}`, but `{name}` has a `{own}`", node.key_name());
+        report.error(node.place(), message, "remove it");
+    }
+}
+
+fn is_setting(key: &str) -> bool {
+    crate::check::shape::CONFIG.keys_at(&["servers", "*"]).contains(&key)
+}
+
+/// Replaces a client's `type` with the `transport` it stands for.
+fn settle_type(server: &mut Node, report: &mut Report) {
+    let written = server.get("type").and_then(Node::text);
+    let Some((_, transport)) = CLIENT_TYPES.iter().find(|(spelling, _)| Some(*spelling) == written) else {
+        return;
+    };
+    let Some(kind) = server.take("type") else { return };
+    let (needs, excludes) = if transport.is_some() { ("url", "command") } else { ("command", "url") };
+    let described = format!("`{}: {}`", kind.key_name(), kind.written());
+    if server.has(excludes) && !server.has(needs) {
+        let message =
+            format!("{described} is for a server with a `{needs}`, but this one has a `{excludes}`");
+        return report.error(&kind.span, message, "remove it; it is never needed");
+    }
+    let Some(transport) = transport.filter(|transport| *transport != "auto") else { return };
+    match server.get("transport").map(Node::text) {
+        None => server.set(&["transport"], kind.derive_text(transport)),
+        Some(Some(set)) if set != transport => {
+            report.error(&kind.span, format!("{described} contradicts `transport`"), "keep one of the two");
+        }
+        Some(_) => {}
+    }
+}
+
+/// `${NAME:-}` passes a variable on only if it has a value.
+fn is_unset_option(value: &Node) -> bool {
+    value.text() == Some("") && value.written().ends_with(":-}")
+}
+
+fn check_env(server: &Node, report: &mut Report) {
+    for (name, value) in server.entries_at(&["env"]) {
+        if name.is_empty() || name.contains(['=', '\0']) {
+            report.error(value.place(), "this cannot be the name of a variable", "write `NAME: value`");
+        }
+    }
+    let values = server.entries_at(&["env"]).map(|(_, value)| value);
+    for value in values.chain(server.items_at(&["args"])).chain(server.get("command")) {
+        if value.text().is_some_and(|text| text.contains('\0')) {
+            report.error(&value.span, "a program cannot be given a NUL character", "remove it");
+        }
+    }
+}
+
+fn check_overrides(server: &Node, report: &mut Report) {
+    let names = || server.entries_at(&["tools", "override"]).filter_map(|(_, tool)| tool.get("name"));
+    for name in names() {
+        warn_of_unusual_name(name.text().unwrap_or_default(), name, report);
+    }
+    for (name, first) in repeats(names()) {
+        let help = format!("the first is at {}; give each its own name", first.span.position());
+        report.error(&name.span, format!("two tools are renamed to `{}`", name.written()), help);
+    }
+}
