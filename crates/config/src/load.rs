@@ -86,7 +86,9 @@ fn build(
 
     let mut take_policy = |scope: &mut Node| {
         let policy = rules::policy::build(scope.take("policy")?, environment, report)?;
-        check_policy(&policy).into_iter().for_each(|diagnostic| report.push(diagnostic));
+        for diagnostic in check_policy(&policy) {
+            report.push(diagnostic);
+        }
         Some(policy)
     };
     let policy = take_policy(&mut root);

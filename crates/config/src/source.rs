@@ -62,14 +62,17 @@ impl Source {
     }
 }
 
-/// Finds each `${NAME`, leaving out any default that follows.
+/// Finds each `${NAME` and `${KIND:NAME`, leaving out any default that follows.
 fn variable_names(line: &str) -> impl Iterator<Item = Range<usize>> {
     line.match_indices("${").filter_map(|(start, _)| {
         let rest = &line[start + 2..];
-        let inside = &rest[..rest.find(['}', '$', ' ', '"'])?];
-        let name = inside.split(":-").next()?;
-        (name.len() < inside.len() || rest[inside.len()..].starts_with('}'))
-            .then(|| start..start + 2 + name.len())
+        let length = rest.find(|c: char| !c.is_ascii_alphanumeric() && !"_-:./".contains(c))?;
+        let name = match rest[..length].split_once(":-") {
+            Some((name, _)) => name.len() + ":-".len(),
+            None if rest[length..].starts_with(['}', '?']) => length,
+            None => return None,
+        };
+        Some(start..start + 2 + name)
     })
 }
 

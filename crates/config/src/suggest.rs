@@ -4,7 +4,8 @@
 pub(crate) fn closest<'a>(written: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
     const LONGEST_NAME: usize = 64;
     let simplify = |name: &str| name.to_lowercase().replace(['_', '-'], "");
-    let written = simplify(written);
+    // By spelling alone, `cmd` would be taken for `cwd`.
+    let written = simplify(if written == "cmd" { "command" } else { written });
     if written.len() > LONGEST_NAME {
         return None;
     }

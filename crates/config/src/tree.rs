@@ -216,7 +216,7 @@ impl Node {
             [] => {}
             [key] => drop(map.insert((*key).to_owned(), node)),
             [key, rest @ ..] => {
-                map.entry((*key).to_owned()).or_insert_with(|| node.derive_map()).set(rest, node)
+                map.entry((*key).to_owned()).or_insert_with(|| node.derive_map()).set(rest, node);
             }
         }
     }

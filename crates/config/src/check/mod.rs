@@ -85,7 +85,9 @@ impl Checker<'_> {
             }
             (Shape::List { item, .. }, Value::List(items)) => {
                 let label = format!("an entry of {}", place.label);
-                items.iter_mut().for_each(|node| self.node(node, item, Place { label: &label, ..place }));
+                for node in items {
+                    self.node(node, item, Place { label: &label, ..place });
+                }
             }
             (Shape::Map(shape), Value::Map(map)) => {
                 map.iter_mut().for_each(|(key, node)| self.entry(node, key, "*", shape, place));
@@ -186,7 +188,7 @@ impl Checker<'_> {
         match self.purpose {
             Purpose::Convert => expand::keep(node, self.environment, self.report),
             Purpose::Load if place.is_disabled => {
-                expand::expand(node, self.environment, &mut Report::default())
+                expand::expand(node, self.environment, &mut Report::default());
             }
             Purpose::Load => expand::expand(node, self.environment, self.report),
         }

@@ -22,7 +22,6 @@ const RESTRICTIONS: &[&[&str]] = &[
     &["excludeTools"],
     &["mcp", "allowed"],
     &["mcp", "excluded"],
-    &["permissions", "deny"],
 ];
 
 pub(super) fn recognises(root: &Node) -> bool {
@@ -46,7 +45,11 @@ fn is_vs_code(root: &Node) -> bool {
 }
 
 pub(super) fn lower(root: Node, environment: &Environment, report: &mut Report) -> Node {
-    for node in RESTRICTIONS.iter().filter_map(|path| root.at(path)).filter(|node| !node.is_blank()) {
+    // Claude Code's deny rules cover its own tools too, which are no concern of a gateway.
+    let denies_mcp_tools = |rules: &&Node| rules.any(&|rule| rule.written().starts_with("mcp__"));
+    let deny_rules = root.at(&["permissions", "deny"]).filter(denies_mcp_tools);
+    let restrictions = RESTRICTIONS.iter().filter_map(|path| root.at(path)).filter(|node| !node.is_blank());
+    for node in restrictions.chain(deny_rules) {
         refuse_restriction(
             node,
             "remove it, and use `enabled: false` or `tools.deny` on the servers instead",
@@ -109,7 +112,7 @@ fn add_current_project(root: &Node, servers: &mut Map, current_dir: &Path, repor
 
 /// Drops the client's unrelated settings. Tollhouse's own keys stay, and so do near misses of them,
 /// for checking to report: a misspelt `policy` must not pass for a client's setting.
-pub(super) fn own_keys(mut root: Node, report: &mut Report) -> Node {
+fn own_keys(mut root: Node, report: &mut Report) -> Node {
     let own = shape::CONFIG.keys_at(&[]);
     let Some(map) = root.map_mut() else { return root };
     map.retain(|key, node| match key.as_str() {

@@ -21,7 +21,7 @@ pub(super) fn is_editor_only(text: &str) -> bool {
 impl Workspace<'_> {
     pub(super) fn rewrite_variables(&self, node: &mut Node) {
         node.for_each_scalar(&mut |scalar| {
-            scalar.text = rewrite(&scalar.text, &|inside| self.replacement(inside))
+            scalar.text = rewrite(&scalar.text, &|inside| self.replacement(inside));
         });
     }
 

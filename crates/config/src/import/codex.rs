@@ -1,10 +1,10 @@
 //! Codex's config.toml.
 
-use super::client::{own_keys, server_entries};
+use super::client::{self, server_entries};
 use super::client_server::{drop_unused_keys, rename};
 use super::{exact_names, warn_ignored};
-use crate::Report;
 use crate::tree::{Kind, Node};
+use crate::{Environment, Report};
 
 const RENAMED: &[(&str, &[&str])] = &[
     ("http_headers", &["headers"]),
@@ -23,7 +23,7 @@ pub(super) fn recognises(root: &Node) -> bool {
     root.has("mcp_servers")
 }
 
-pub(super) fn lower(mut root: Node, report: &mut Report) -> Node {
+pub(super) fn lower(mut root: Node, environment: &Environment, report: &mut Report) -> Node {
     let Some(mut list) = root.take("mcp_servers") else { return root };
     list.make_literal();
     let mut servers = list.derive_map();
@@ -32,7 +32,7 @@ pub(super) fn lower(mut root: Node, report: &mut Report) -> Node {
     }
     let mut tree = root.derive_map();
     tree.set(&["servers"], servers);
-    tree.merge(own_keys(root, report));
+    tree.merge(client::lower(root, environment, report));
     tree
 }
 

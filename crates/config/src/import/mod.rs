@@ -62,7 +62,7 @@ pub(crate) fn any_file(path: &Path, environment: &Environment, report: &mut Repo
 
 fn lower(root: Node, environment: &Environment, report: &mut Report) -> Node {
     if codex::recognises(&root) {
-        codex::lower(root, report)
+        codex::lower(root, environment, report)
     } else if client::recognises(&root) {
         client::lower(root, environment, report)
     } else {

@@ -42,7 +42,9 @@ pub(crate) fn documents(file: &Decoded, report: &mut Report) -> Option<Vec<Node>
         Ok(documents) => {
             if !file.damage.is_empty() {
                 let mut content = Vec::new();
-                documents.iter().for_each(|root| collect_content(root, &mut content));
+                for root in &documents {
+                    collect_content(root, &mut content);
+                }
                 let damaged = |range: &std::ops::Range<usize>| {
                     let next = file.damage.get(file.damage.partition_point(|at| *at < range.start));
                     next.copied().filter(|at| range.contains(at))

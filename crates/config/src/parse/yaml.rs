@@ -138,7 +138,12 @@ impl<'a> Reader<'a> {
                 ));
             }
             let (event, span) = self.next()?;
-            let value = keyed(self.node(event, &span, depth + 1)?, key.span.clone());
+            let value = self.node(event, &span, depth + 1)?;
+            if swallowed_its_value(&key.span, &value) {
+                let help = "write `name: value`, with a space after the colon";
+                return Err(fault(&key.span, "invalid YAML: this key has no value", help));
+            }
+            let value = keyed(value, key.span.clone());
             match key.span.text() {
                 "<<" if value.is_list() => bases.extend_from_slice(value.items()),
                 "<<" => bases.push(value),
@@ -161,12 +166,24 @@ impl<'a> Reader<'a> {
     }
 }
 
+/// `{token:abc}` and `{KEY=abc}` are each one key, which messages would quote, secret and all.
+fn swallowed_its_value(key: &Span, value: &Node) -> bool {
+    matches!(value.value, Value::Null)
+        && key.text().contains([':', '='])
+        && !key.source.text[key.range.end..].trim_start().starts_with(':')
+}
+
 fn scalar(text: &str, style: ScalarStyle, tag: Option<&Tag>, span: &Span) -> Node {
     if matches!(style, ScalarStyle::SingleQuoted | ScalarStyle::DoubleQuoted) {
         return Node::scalar(Kind::Text, text, &span.part(0..quoted_length(span.text())));
     }
+    if style != ScalarStyle::Plain {
+        // The text of a block starts on the line after its `|` or `>`.
+        let header = span.text().find('\n').map_or(0, |end| end + 1);
+        return Node::scalar(Kind::Text, text, &span.part(header..span.text().len()));
+    }
     let kind = match text {
-        _ if style != ScalarStyle::Plain || tag.is_some_and(|tag| tag.suffix == "str") => Kind::Text,
+        _ if tag.is_some_and(|tag| tag.suffix == "str") => Kind::Text,
         // The span of a value that was left out covers whatever comes next.
         "" => return Node::new(Value::Null, &span.part(0..0)),
         "~" | "null" | "Null" | "NULL" => return Node::new(Value::Null, span),

@@ -115,7 +115,7 @@ fn lower_incoming_auth(incoming: &Node, tree: &mut Node, report: &mut Report) {
     tree.set(&["auth"], incoming.derive(Value::Faulty));
     match kind {
         Some(kind) if kind.text() == Some("oidc") => {
-            unavailable::refuse(&kind.span, "`incomingAuth.type: oidc`", report)
+            unavailable::refuse(&kind.span, "`incomingAuth.type: oidc`", report);
         }
         Some(kind) => {
             tree.set(&["auth"], incoming.derive_map());

@@ -1,0 +1,36 @@
+//! docs/configuration.md stays true.
+
+use serde_json::Value;
+
+use crate::support::{check, file, repository};
+
+fn page() -> String {
+    std::fs::read_to_string(repository().join("docs/configuration.md")).unwrap()
+}
+
+#[test]
+fn every_example_loads_without_a_warning() {
+    let page = page();
+    let blocks = page.split("```").skip(1).step_by(2).filter_map(|block| block.split_once('\n'));
+    let examples: Vec<_> =
+        blocks.filter(|(language, _)| ["yaml", "json", "toml"].contains(&language.trim())).collect();
+    assert!(!examples.is_empty());
+    for (language, text) in examples {
+        let case = file(&format!("example.{}", language.trim()), text)
+            .var("TICKETS_TOKEN", "t")
+            .var("ANN_TOKEN", "a");
+        check(&case, &[]);
+        case.assert_round_trip();
+    }
+}
+
+#[test]
+fn every_key_of_every_section_is_mentioned() {
+    let (page, schema) = (page(), tollhouse_config::schema());
+    let keys = |section: &Value| section["properties"].as_object().cloned().unwrap_or_default();
+    for (name, section) in keys(&schema).into_iter().filter(|(name, _)| name != "$schema") {
+        for key in keys(&section).keys().chain(keys(&section["additionalProperties"]).keys()).chain([&name]) {
+            assert!(page.contains(&format!("`{key}`")), "`{key}` of `{name}` is not documented");
+        }
+    }
+}

@@ -1,0 +1,14 @@
+#![cfg(test)]
+
+mod clients;
+mod converting;
+mod documentation;
+mod faults;
+mod model;
+mod policies;
+mod properties;
+mod samples;
+mod saved_files;
+mod secrets;
+mod support;
+mod toolhive;

@@ -1,0 +1,64 @@
+//! Files that ToolHive ships. They are not part of the repository, so these tests skip without them.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use crate::support::{check, file, repository, yaml};
+
+fn samples() -> Option<PathBuf> {
+    let folder = repository().join("../shared/samples");
+    if !folder.is_dir() {
+        eprintln!("skipped: no samples at {}", folder.display());
+        return None;
+    }
+    Some(folder)
+}
+
+fn files_under(path: &Path) -> Vec<PathBuf> {
+    match fs::read_dir(path) {
+        Ok(entries) => entries.flat_map(|entry| files_under(&entry.unwrap().path())).collect(),
+        Err(_) => vec![path.to_owned()],
+    }
+}
+
+#[test]
+fn the_vmcp_example_fails_only_for_missing_features() {
+    let Some(samples) = samples() else { return };
+    let text = fs::read(samples.join("toolhive/vmcp/vmcp-config.yaml")).unwrap();
+    let case = file("v.yaml", text)
+        .then("s.yaml", "servers: {github: {url: 'http://a'}, jira: {url: 'http://b'}}")
+        .var("GITHUB_API_TOKEN", "t");
+    let report = case.load().unwrap_err();
+    let errors =
+        report.iter().filter(|diagnostic| diagnostic.severity() == tollhouse_config::Severity::Error);
+    let named: Vec<_> =
+        errors.map(|error| error.message().trim_end_matches(" is not available in this version")).collect();
+    assert_eq!(named, ["`incomingAuth.type: oidc`", "`partialFailureMode: fail`", "`telemetry`"]);
+}
+
+#[test]
+fn the_authz_examples_are_read_or_named() {
+    let Some(samples) = samples() else { return };
+    let authz = |name: &str| {
+        yaml("servers: {}").authz(name, fs::read(samples.join("toolhive/authz").join(name)).unwrap())
+    };
+    assert_eq!(authz("authz-config.json").config().policy.unwrap().sources.len(), 4);
+    check(&authz("authz-httpv1-config.yaml"), &["error authz-httpv1-config.yaml:11:7 | not available"]);
+}
+
+#[test]
+fn manifests_and_run_configs_are_refused_by_name() {
+    let Some(samples) = samples() else { return };
+    let kinds = [
+        ("manifests", "Kubernetes manifest"),
+        ("toolhive/vmcp-kubernetes", "Kubernetes manifest"),
+        ("runconfig/fragments/image.json", "RunConfig"),
+        ("runconfig/fragments/remote.json", "RunConfig"),
+    ];
+    for (folder, kind) in kinds {
+        for path in files_under(&samples.join(folder)) {
+            let report = file("sample", fs::read(&path).unwrap()).load().unwrap_err();
+            assert!(report.to_string().contains(kind), "{}: {report}", path.display());
+        }
+    }
+}
