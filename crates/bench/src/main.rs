@@ -1,1 +1,107 @@
-fn main() {}
+//! Measures what a call through the gateway costs, as a multiple of what it costs through nginx.
+//!
+//! This crate shares no code with the gateway, so it is also an independent check of its replies.
+
+mod backend;
+mod cases;
+mod check;
+mod client;
+mod compare;
+mod gateway;
+mod http;
+mod load;
+mod nginx;
+mod offer;
+mod process;
+mod protocol;
+mod report;
+mod usage;
+
+use std::io::{Write, stderr, stdout};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use clap::builder::PossibleValuesParser;
+use clap::{Parser, Subcommand, ValueEnum, value_parser};
+use tokio::signal::unix::{SignalKind, signal};
+
+use crate::cases::CASES;
+use crate::compare::Settings;
+use crate::report::Report;
+
+/// Measures the gateway against nginx as a plain proxy, on loopback. Linux only.
+#[derive(Parser)]
+struct Options {
+    /// The `tollhouse` binary. Without it, only nginx is measured.
+    #[arg(long, value_name = "PATH")]
+    gateway: Option<PathBuf>,
+    /// Seconds of measured load for each proxy in each round.
+    #[arg(long, value_name = "N", default_value_t = 3, value_parser = value_parser!(u64).range(1..=600))]
+    seconds: u64,
+    /// Rounds for each case. The report gives their medians.
+    #[arg(long, value_name = "N", default_value_t = 3, value_parser = value_parser!(u32).range(1..=100))]
+    rounds: u32,
+    /// Runs only this case. May be repeated.
+    #[arg(long, value_name = "NAME", value_parser = PossibleValuesParser::new(CASES.iter().map(|case| case.name)))]
+    only: Vec<String>,
+    /// How to print the report.
+    #[arg(long, value_enum, default_value_t = Format::Table)]
+    format: Format,
+    #[command(subcommand)]
+    role: Option<Role>,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Format {
+    Table,
+    Json,
+}
+
+#[derive(Subcommand)]
+enum Role {
+    #[command(hide = true)]
+    Backend(backend::Options),
+}
+
+#[tokio::main(flavor = "current_thread")]
+async fn main() -> Result<()> {
+    let options = Options::parse();
+    if let Some(Role::Backend(options)) = &options.role {
+        return backend::serve(options).await;
+    }
+
+    // Dropping the run ends its child processes and removes its files.
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut terminate = signal(SignalKind::terminate())?;
+    tokio::select! {
+        outcome = run(options) => outcome,
+        _ = interrupt.recv() => bail!("interrupted"),
+        _ = terminate.recv() => bail!("terminated"),
+    }
+}
+
+async fn run(options: Options) -> Result<()> {
+    let locate =
+        |path: PathBuf| path.canonicalize().with_context(|| format!("cannot find `{}`", path.display()));
+    let settings = Settings {
+        gateway: options.gateway.map(locate).transpose()?,
+        nginx: nginx::locate()?,
+        duration: Duration::from_secs(options.seconds),
+        rounds: options.rounds,
+    };
+
+    let mut report = Report::new(&settings);
+    for case in CASES {
+        if options.only.is_empty() || options.only.iter().any(|name| name == case.name) {
+            writeln!(stderr(), "Measuring {}: {}", case.name, case.description)?;
+            let outcome = compare::run(case, &settings).await;
+            report.outcomes.push(outcome.with_context(|| format!("case `{}` failed", case.name))?);
+        }
+    }
+    match options.format {
+        Format::Table => write!(stdout(), "{report}")?,
+        Format::Json => writeln!(stdout(), "{:#}", report.to_json())?,
+    }
+    Ok(())
+}

@@ -1,0 +1,71 @@
+//! The gateway, started as an operator would start it.
+
+use std::fmt::Write;
+use std::fs;
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use tokio::process::Command;
+use tokio::time::timeout;
+
+use crate::backend::Backend;
+use crate::client::{Client, Route, next_id};
+use crate::load::Proxy;
+use crate::process::{Process, free_address};
+use crate::protocol::Era;
+use crate::{check, offer};
+
+pub(crate) const TOKEN: &str = "benchmark-0123456789abcdef0123456789abcdef";
+
+const POLICY: &str = concat!(
+    r#"permit(principal in THVGroup::"ops", action, resource); "#,
+    "forbid(principal, action, resource) ",
+    r#"when { context has arg_text && context.arg_text like "*forbidden*" };"#,
+);
+const DENIED: u16 = 403;
+const PATIENCE: Duration = Duration::from_secs(20);
+
+/// With a `token`, the gateway demands it and applies a policy. Every other setting keeps its default.
+pub(crate) async fn start(
+    program: &Path,
+    backends: &[Backend],
+    token: Option<&'static str>,
+    folder: &Path,
+) -> Result<Proxy> {
+    let mut config = "servers:\n".to_owned();
+    for Backend { name, address, .. } in backends {
+        writeln!(config, "  {name}: {{url: \"http://{address}/mcp\"}}")?;
+    }
+    if let Some(token) = token {
+        writeln!(
+            config,
+            "auth: {{type: tokens, tokens: [{{token: {token}, subject: ann, groups: [ops]}}]}}"
+        )?;
+        writeln!(config, "policy: {{cedar: '{POLICY}'}}")?;
+    }
+    fs::write(folder.join("tollhouse.yaml"), config)?;
+
+    let address = free_address()?;
+    let mut command = Command::new(program);
+    command.args(["serve", "-c", "tollhouse.yaml", "--port", &address.port().to_string()]);
+    command.env("TOLLHOUSE_HOME", folder.join("home"));
+    let process = Process::start_until_ready("gateway", command, folder, address).await?;
+    let routes = offer::prefixes().map(|prefix| Route { address, path: "/mcp".to_owned(), prefix, token });
+    Ok(Proxy { process, routes: routes.into() })
+}
+
+/// A policy that is not applied costs nothing, so one forbidden call shows that it is.
+pub(crate) async fn confirm_policy(gateway: &Proxy, era: Era) -> Result<()> {
+    let attempt = async {
+        let mut client = Client::connect(&gateway.routes[0], era).await?;
+        let id = next_id();
+        let reply = client.call_tool(id, offer::ECHO, "This is forbidden.").await?;
+        let denied = check::response(&reply.head, reply.body, id)
+            .is_ok_and(|response| response["error"]["code"] == DENIED);
+        ensure!(denied, "a forbidden call was not denied: {}", check::excerpt(&reply));
+        client.close().await
+    };
+    let outcome = timeout(PATIENCE, attempt).await.context("a forbidden call was never answered");
+    outcome.flatten().map_err(|error| gateway.process.blame(error))
+}
