@@ -1,0 +1,27 @@
+//! JSON-RPC and MCP as they appear on the wire. Nothing here does I/O.
+//!
+//! A [`Message`] keeps the bytes it arrived as. One validating pass locates its fields, and an [`Edit`]
+//! copies everything that it does not change, so unknown fields, key order and big numbers survive.
+
+mod edit;
+mod frame;
+pub mod header;
+mod json;
+mod lines;
+mod message;
+pub mod names;
+mod revision;
+mod rpc_error;
+mod salvage;
+mod scan;
+pub mod sse;
+
+pub use edit::Edit;
+pub use frame::Frame;
+pub use json::{Document, Json, Object, looks_alike, quote};
+pub use lines::{Collector, LineDecoder, Piece};
+pub use message::{Kind, Limits, Malformed, Message};
+pub use revision::{Era, Revision};
+pub use rpc_error::{RpcError, code};
+pub use salvage::Salvaged;
+pub use scan::Fault;

@@ -1,0 +1,142 @@
+//! Reads server-sent events in bounded memory, with any of the three line endings.
+
+use crate::lines::{Collector, Piece};
+
+/// Longer than any field name or event name that matters.
+const NAME_LIMIT: usize = 32;
+
+pub const KEEP_ALIVE: &[u8] = b": keep-alive\n\n";
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Event {
+    /// Empty if the server gave none.
+    pub name: String,
+    pub data: Piece,
+}
+
+impl Event {
+    pub fn is_message(&self) -> bool {
+        self.name.is_empty() || self.name == "message"
+    }
+}
+
+#[derive(Debug)]
+pub struct Decoder {
+    place: Place,
+    after_carriage_return: bool,
+    field: Vec<u8>,
+    name: Vec<u8>,
+    data: Collector,
+    has_data: bool,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+enum Place {
+    Start,
+    Field,
+    AfterColon(Field),
+    Value(Field),
+    /// Some servers label a plain JSON body as an event stream.
+    BareJson,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+enum Field {
+    Data,
+    Event,
+    Ignored,
+}
+
+impl Decoder {
+    pub fn new(limit: usize) -> Self {
+        Self {
+            place: Place::Start,
+            after_carriage_return: false,
+            field: Vec::new(),
+            name: Vec::new(),
+            data: Collector::new(limit),
+            has_data: false,
+        }
+    }
+
+    /// Consumes `input` up to the end of the next event that has data.
+    pub fn decode(&mut self, input: &mut &[u8]) -> Option<Event> {
+        while let Some((&byte, rest)) = input.split_first() {
+            if std::mem::take(&mut self.after_carriage_return) && byte == b'\n' {
+                *input = rest;
+                continue;
+            }
+            match (self.place, byte) {
+                // Blank space, and the bytes of a byte-order mark.
+                (Place::Start, b' ' | b'\t' | b'\r' | b'\n' | 0xEF | 0xBB | 0xBF) => *input = rest,
+                (Place::Start, b'{') => self.place = Place::BareJson,
+                (Place::Start, _) => self.place = Place::Field,
+                (Place::BareJson, _) => self.data.push(std::mem::take(input)),
+                (_, b'\r' | b'\n') => {
+                    *input = rest;
+                    self.after_carriage_return = byte == b'\r';
+                    if let Some(event) = self.end_line() {
+                        return Some(event);
+                    }
+                }
+                (Place::Field, b':') => {
+                    *input = rest;
+                    self.place = Place::AfterColon(self.begin_value());
+                }
+                (Place::Field, _) => {
+                    *input = rest;
+                    push_bounded(&mut self.field, &[byte]);
+                }
+                (Place::AfterColon(field), _) => {
+                    *input = input.strip_prefix(b" ").unwrap_or(input);
+                    self.place = Place::Value(field);
+                }
+                (Place::Value(field), _) => {
+                    let value;
+                    (value, *input) =
+                        input.split_at(memchr::memchr2(b'\r', b'\n', input).unwrap_or(input.len()));
+                    match field {
+                        Field::Data => self.data.push(value),
+                        Field::Event => push_bounded(&mut self.name, value),
+                        Field::Ignored => {}
+                    }
+                }
+            }
+        }
+        None
+    }
+
+    /// The last event, if the stream ended without its blank line.
+    pub fn finish(&mut self) -> Option<Event> {
+        self.has_data = false;
+        let name = String::from_utf8_lossy(&std::mem::take(&mut self.name)).into_owned();
+        Some(Event { name, data: self.data.take()? })
+    }
+
+    fn begin_value(&mut self) -> Field {
+        match self.field.as_slice() {
+            b"data" => {
+                if std::mem::replace(&mut self.has_data, true) {
+                    self.data.push(b"\n");
+                }
+                Field::Data
+            }
+            b"event" => {
+                self.name.clear();
+                Field::Event
+            }
+            _ => Field::Ignored,
+        }
+    }
+
+    fn end_line(&mut self) -> Option<Event> {
+        let is_blank = self.place == Place::Field && self.field.is_empty();
+        self.place = Place::Field;
+        self.field.clear();
+        if is_blank { self.finish() } else { None }
+    }
+}
+
+fn push_bounded(name: &mut Vec<u8>, bytes: &[u8]) {
+    name.extend(bytes.iter().take(NAME_LIMIT - name.len()));
+}
