@@ -1,0 +1,11 @@
+//! Every outbound connection starts here, so addresses are checked and certificates verified in one place.
+
+mod client;
+mod connection;
+mod error;
+mod pool;
+mod reach;
+pub mod tls;
+
+pub use client::{Body, Client, Response, display_url, target_of};
+pub use error::SendError;

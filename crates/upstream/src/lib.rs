@@ -1,0 +1,23 @@
+//! Speaks to one MCP server, whichever era and transport it has. It knows nothing of the rules.
+//!
+//! A [`Server`] is one entry of the configuration. It opens an instance (a process, or a session with a
+//! remote server) for each party that must be kept apart from the others, and each instance has one link.
+
+mod connector;
+mod failure;
+mod handshake;
+mod instance;
+mod link;
+mod listing;
+mod party;
+mod request;
+mod server;
+mod status;
+
+pub use connector::{Context, SetupError};
+pub use failure::Failure;
+pub use listing::{Item, Listing};
+pub use party::Party;
+pub use request::Request;
+pub use server::Server;
+pub use status::{Changes, Status};

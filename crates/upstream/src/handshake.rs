@@ -1,0 +1,197 @@
+//! Opens a link, and finds out which era and transport the server has.
+
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::timeout;
+use tollhouse_config::Transport;
+use tollhouse_wire::names::{meta, method};
+use tollhouse_wire::{Document, Era, Frame, Json, Message, Object, Revision, quote};
+
+use crate::connector::Connector;
+use crate::failure::Failure;
+use crate::link::Link;
+use crate::party::Dialect;
+use crate::request::{CLIENT_INFO, Request};
+
+/// A session-era server may ignore `server/discover`, so after this long it is sent `initialize` as well.
+const DISCOVERY_PATIENCE: Duration = Duration::from_secs(3);
+
+/// What a server said of itself.
+#[derive(Debug, Clone)]
+pub(crate) struct Greeting {
+    pub(crate) revision: Revision,
+    /// The result of `initialize` or `server/discover`.
+    pub(crate) result: Document,
+}
+
+/// A link that has been greeted. Dropping it closes the link.
+pub(crate) struct Opened {
+    pub(crate) link: OwnedLink,
+    pub(crate) greeting: Greeting,
+}
+
+pub(crate) struct OwnedLink(pub(crate) Arc<Link>);
+
+/// What has been learned of how to speak to a server.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Speaks {
+    pub(crate) stateless: bool,
+    /// Unknown until a handshake has been tried, since discovery does not tell.
+    pub(crate) session: Option<bool>,
+    pub(crate) over_sse: bool,
+}
+
+/// A failed start, with what the process last wrote.
+#[derive(Debug, Clone)]
+pub(crate) struct NotOpened {
+    pub(crate) failure: Failure,
+    pub(crate) last_words: Vec<String>,
+}
+
+/// Tries the newest way first, as the specification's backward-compatibility rules do.
+pub(crate) async fn detect(connector: &Arc<Connector>) -> Result<(Opened, Speaks), NotOpened> {
+    let transport = connector.remote.as_ref().map(|_| connector.config.transport);
+    let session_only = |over_sse| Speaks { stateless: false, session: Some(true), over_sse };
+    if transport == Some(Transport::Sse) {
+        return Ok((open(connector, &Dialect::Session, true).await?, session_only(true)));
+    }
+    let mut stateless = false;
+    let refusal = match attempt(connector, false, async |link| probe(link, &mut stateless).await).await {
+        Ok(opened) => {
+            let session = (opened.greeting.revision.era() == Era::Session).then_some(true);
+            return Ok((opened, Speaks { stateless, session, over_sse: false }));
+        }
+        Err(refusal) => refusal,
+    };
+    match (transport, &refusal.failure) {
+        // Some session-era processes die of any first message other than `initialize`.
+        (None, Failure::Ended(_) | Failure::Closed(_) | Failure::TimedOut(_)) => {
+            Ok((open(connector, &Dialect::Session, false).await?, session_only(false)))
+        }
+        (Some(Transport::Auto), Failure::Status(status))
+            if matches!(status.as_u16(), 400 | 404 | 405 | 501) =>
+        {
+            Ok((open(connector, &Dialect::Session, true).await.map_err(|_| refusal)?, session_only(true)))
+        }
+        _ => Err(refusal),
+    }
+}
+
+pub(crate) async fn open(
+    connector: &Arc<Connector>,
+    dialect: &Dialect,
+    over_sse: bool,
+) -> Result<Opened, NotOpened> {
+    attempt(connector, over_sse, async |link| match dialect {
+        Dialect::Stateless => discover(link).await,
+        Dialect::Session => initialize(link).await,
+    })
+    .await
+}
+
+async fn attempt(
+    connector: &Arc<Connector>,
+    over_sse: bool,
+    greet: impl AsyncFnOnce(&Arc<Link>) -> Result<Greeting, Failure>,
+) -> Result<Opened, NotOpened> {
+    let limit = connector.config.start_timeout;
+    let connected =
+        timeout(limit, connector.connect(over_sse)).await.unwrap_or(Err(Failure::TimedOut(limit)));
+    let link = OwnedLink(connected?);
+    match timeout(limit, greet(&link.0)).await.unwrap_or(Err(Failure::TimedOut(limit))) {
+        Ok(greeting) => {
+            link.0.agree_on(greeting.revision);
+            if greeting.revision.era() == Era::Session {
+                link.0.listen();
+            }
+            Ok(Opened { link, greeting })
+        }
+        Err(failure) => Err(NotOpened { failure, last_words: link.0.last_words() }),
+    }
+}
+
+async fn probe(link: &Arc<Link>, stateless: &mut bool) -> Result<Greeting, Failure> {
+    let mut discovery = pin!(discover(link));
+    if let Ok(discovered) = timeout(DISCOVERY_PATIENCE, &mut discovery).await {
+        *stateless = discovered.is_ok();
+        return match discovered {
+            Err(failure) if failure.is_about_protocol() && !link.is_closed() => initialize(link).await,
+            settled => settled,
+        };
+    }
+    // A server that is merely slow to start will answer both, in order.
+    let mut handshake = pin!(initialize(link));
+    let (discovered, initialized) = tokio::select! {
+        biased;
+        discovered = &mut discovery => (discovered.ok(), handshake.await),
+        initialized = &mut handshake => (timeout(Duration::from_millis(200), discovery).await.ok().and_then(Result::ok), initialized),
+    };
+    *stateless = discovered.is_some();
+    initialized.or_else(|failure| discovered.ok_or(failure))
+}
+
+async fn discover(link: &Arc<Link>) -> Result<Greeting, Failure> {
+    let revision = Era::Stateless.newest();
+    let params = format!(r#"{{"_meta":{{{}:{CLIENT_INFO}}}}}"#, quote(meta::CLIENT_INFO));
+    let answer = ask(link, method::DISCOVER, &params, revision).await?;
+    let result = answer.result();
+    if !result.items("supportedVersions").filter_map(Json::as_str).any(|offered| offered == revision.as_str())
+    {
+        return Err(Failure::Incompatible(format!("it does not offer revision {revision}")));
+    }
+    Ok(Greeting { revision, result: result.json().to_document() })
+}
+
+async fn initialize(link: &Arc<Link>) -> Result<Greeting, Failure> {
+    let offered = Era::Session.newest();
+    let params =
+        format!(r#"{{"protocolVersion":"{offered}","capabilities":{{}},"clientInfo":{CLIENT_INFO}}}"#);
+    let answer = ask(link, method::INITIALIZE, &params, offered).await?;
+    let revision = chosen_revision(&answer.result())?;
+    link.agree_on(revision);
+    link.send(Frame::notification(method::INITIALIZED, None)).await?;
+    Ok(Greeting { revision, result: answer.result().json().to_document() })
+}
+
+fn chosen_revision(result: &Object) -> Result<Revision, Failure> {
+    let chosen = result.string("protocolVersion").unwrap_or_default();
+    match Revision::parse(&chosen) {
+        // Answering `initialize` at all makes it a session, whatever the server calls it.
+        Some(revision) => Ok(revision.min(Era::Session.newest())),
+        None if chosen == "2024-10-07" => Ok(Revision::V2024_11_05),
+        None => Err(Failure::Incompatible(format!("it chose the unknown protocol revision {chosen:.40?}"))),
+    }
+}
+
+/// Sends a request of our own, and takes an error answer for a failure.
+pub(crate) async fn ask(
+    link: &Arc<Link>,
+    method: &'static str,
+    params: &str,
+    revision: Revision,
+) -> Result<Message, Failure> {
+    let request =
+        Message::request(method, params).map_err(|malformed| malformed.fault).map_err(Failure::Malformed)?;
+    let answer = link.request(Request::unchanged(&request), revision).await?;
+    match answer.error() {
+        Some(mut error) => {
+            error.message = link.without_secrets(&error.message).chars().take(300).collect();
+            Err(Failure::Refused { method, error })
+        }
+        None => Ok(answer),
+    }
+}
+
+impl From<Failure> for NotOpened {
+    fn from(failure: Failure) -> Self {
+        Self { failure, last_words: Vec::new() }
+    }
+}
+
+impl Drop for OwnedLink {
+    fn drop(&mut self) {
+        self.0.close("the gateway closed its link");
+    }
+}

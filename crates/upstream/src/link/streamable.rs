@@ -1,0 +1,218 @@
+//! Streamable HTTP, in both eras.
+
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use http::header::{ACCEPT, CONTENT_TYPE};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
+use tokio::time::{sleep, timeout};
+use tollhouse_net::Response;
+use tollhouse_wire::names::method;
+use tollhouse_wire::{Era, Fault, Frame, Kind, Message, Revision, header};
+
+use super::sse::{EVENT_STREAM, Events, JSON};
+use super::{Link, Transport, answers, our_id};
+use crate::connector::{Connector, Remote};
+use crate::failure::Failure;
+use crate::request::Request;
+
+const SESSION_ID: HeaderName = HeaderName::from_static(header::SESSION_ID);
+const PROTOCOL_VERSION: HeaderName = HeaderName::from_static(header::PROTOCOL_VERSION);
+const METHOD: HeaderName = HeaderName::from_static(header::METHOD);
+const NAME: HeaderName = HeaderName::from_static(header::NAME);
+const JSON_OR_EVENTS: HeaderValue = HeaderValue::from_static("application/json, text/event-stream");
+
+const FAREWELL_TIMEOUT: Duration = Duration::from_secs(2);
+const SHORTEST_PAUSE: Duration = Duration::from_secs(1);
+const LONGEST_PAUSE: Duration = Duration::from_mins(1);
+
+pub(super) struct Streamable {
+    remote: Arc<Remote>,
+    session: OnceLock<HeaderValue>,
+}
+
+impl Link {
+    pub(crate) fn over_http(connector: Arc<Connector>, remote: Arc<Remote>) -> Arc<Self> {
+        Self::new(connector, Transport::Streamable(Streamable { remote, session: OnceLock::new() }))
+    }
+}
+
+impl Streamable {
+    pub(super) async fn exchange(
+        &self,
+        link: &Arc<Link>,
+        request: Request<'_>,
+        revision: Revision,
+        id: u64,
+        frame: Frame,
+    ) -> Result<Message, Failure> {
+        let headers = || {
+            let mut headers = self.post_headers(link);
+            if revision.era() == Era::Stateless {
+                mirror(request, revision, &mut headers);
+            }
+            headers
+        };
+        let Response { status, headers, body } =
+            self.remote.client.send(Method::POST, &self.remote.target, headers, frame.into_bytes()).await?;
+        let had_session = self.session.get().is_some();
+        if let Some(session) = headers.get(SESSION_ID)
+            && request.message.method() == method::INITIALIZE
+        {
+            let _ = self.session.set(session.clone());
+        }
+        let limits = link.connector.context.limits;
+        if status.is_success() && is_event_stream(&headers) {
+            return await_answer(link, Events::new(body, limits.size), id).await;
+        }
+        let body =
+            body.collect(limits.size).await?.ok_or(Failure::Malformed(Fault::TooLarge(limits.size)))?;
+        let message = Message::parse(body.clone(), limits);
+        if had_session && disowns_session(status, message.as_ref().ok(), id) {
+            return Err(Failure::SessionForgotten);
+        }
+        match message {
+            // These are about our credentials, which are not the caller's business.
+            _ if matches!(status.as_u16(), 401 | 407) => Err(Failure::Status(status)),
+            Ok(message) if answers(&message, id) => Ok(message),
+            _ if !status.is_success() => Err(Failure::Status(status)),
+            Ok(message) if message.kind() == Kind::Error && message.id().is_null() => Ok(message),
+            Ok(_) => Err(Failure::Malformed(Fault::Envelope("it does not answer the request"))),
+            Err(malformed) => Err(Failure::Malformed(malformed.fault)),
+        }
+    }
+
+    pub(super) async fn send(&self, link: &Link, frame: Frame) -> Result<(), Failure> {
+        let headers = || self.post_headers(link);
+        let response =
+            self.remote.client.send(Method::POST, &self.remote.target, headers, frame.into_bytes()).await?;
+        response.body.release();
+        if response.status.is_success() { Ok(()) } else { Err(Failure::Status(response.status)) }
+    }
+
+    pub(super) fn end_session(&self, link: &Link) {
+        let (Some(_), Ok(runtime)) = (self.session.get(), tokio::runtime::Handle::try_current()) else {
+            return;
+        };
+        let (remote, headers) = (self.remote.clone(), self.headers(link));
+        let farewell = async move {
+            let request =
+                remote.client.send(Method::DELETE, &remote.target, || headers.clone(), Bytes::new());
+            if let Ok(Ok(response)) = timeout(FAREWELL_TIMEOUT, request).await {
+                response.body.release();
+            }
+        };
+        link.connector.context.farewells.spawn_on(farewell, &runtime);
+    }
+
+    fn post_headers(&self, link: &Link) -> HeaderMap {
+        let mut headers = self.headers(link);
+        headers.insert(CONTENT_TYPE, JSON);
+        headers.insert(ACCEPT, JSON_OR_EVENTS);
+        headers
+    }
+
+    fn headers(&self, link: &Link) -> HeaderMap {
+        let mut headers = HeaderMap::with_capacity(self.remote.headers.len() + 8);
+        for (name, value) in &self.remote.headers {
+            headers.insert(name, value.clone());
+        }
+        if let Some(session) = self.session.get() {
+            headers.insert(SESSION_ID, session.clone());
+        }
+        if let Some(revision) = link.revision.get() {
+            headers.insert(PROTOCOL_VERSION, HeaderValue::from_static(revision.as_str()));
+        }
+        headers
+    }
+}
+
+/// Derives the stateless era's headers from what is sent, never from what the client sent.
+fn mirror(request: Request, revision: Revision, headers: &mut HeaderMap) {
+    headers.insert(PROTOCOL_VERSION, HeaderValue::from_static(revision.as_str()));
+    let mut insert = |name, value: &str| {
+        if let Ok(value) = HeaderValue::from_str(&header::encode(value)) {
+            headers.insert(name, value);
+        }
+    };
+    let method = request.message.method();
+    insert(METHOD, &method);
+    let given = method::subject_key(&method).and_then(|key| request.message.params().string(key));
+    if let Some(subject) = request.own_name.or(given.as_deref()) {
+        insert(NAME, subject);
+    }
+}
+
+async fn await_answer(link: &Arc<Link>, mut events: Events, id: u64) -> Result<Message, Failure> {
+    let mut skipped = None;
+    while let Some(event) = events.next().await? {
+        if !event.is_message() {
+            continue;
+        }
+        match event.data.parse(link.connector.context.limits) {
+            Ok(message)
+                if answers(&message, id) || (message.kind() == Kind::Error && message.id().is_null()) =>
+            {
+                events.release();
+                return Ok(message);
+            }
+            Ok(message) => link.dispatch(message),
+            Err(malformed)
+                if !malformed.salvaged.has_method
+                    && malformed.salvaged.id.as_deref().and_then(our_id) == Some(id) =>
+            {
+                return Err(Failure::Malformed(malformed.fault));
+            }
+            Err(malformed) => skipped = Some(Failure::Malformed(malformed.fault)),
+        }
+    }
+    Err(skipped.unwrap_or_else(|| Failure::Ended("it ended its response without an answer".into())))
+}
+
+/// The specification says 404. Many servers say 400, with an error that is not the request's own.
+fn disowns_session(status: StatusCode, body: Option<&Message>, id: u64) -> bool {
+    let error = body.and_then(Message::error);
+    let mentions_session =
+        error.as_ref().is_some_and(|error| error.message.to_lowercase().contains("session"));
+    let is_own_answer = body.is_some_and(|body| answers(body, id));
+    match status {
+        StatusCode::NOT_FOUND => !is_own_answer || mentions_session,
+        StatusCode::BAD_REQUEST => {
+            mentions_session && (!is_own_answer || error.is_some_and(|e| e.code == -32000))
+        }
+        _ => false,
+    }
+}
+
+fn is_event_stream(headers: &HeaderMap) -> bool {
+    let expected = EVENT_STREAM;
+    let given = headers.get(CONTENT_TYPE).and_then(|given| given.as_bytes().get(..expected.len()));
+    given.is_some_and(|given| given.eq_ignore_ascii_case(expected.as_bytes()))
+}
+
+/// Keeps a session's listening stream open. A server that has none, or keeps closing it, is still healthy.
+pub(super) async fn listen(link: Arc<Link>) {
+    let Transport::Streamable(http) = &link.transport else { return };
+    let headers = || {
+        let mut headers = http.headers(&link);
+        headers.insert(ACCEPT, EVENT_STREAM);
+        headers
+    };
+    let mut pause = SHORTEST_PAUSE;
+    loop {
+        let opened = Instant::now();
+        match http.remote.client.send(Method::GET, &http.remote.target, headers, Bytes::new()).await {
+            Ok(response) if response.status.is_success() && is_event_stream(&response.headers) => {
+                Events::new(response.body, link.connector.context.limits.size).feed(&link).await;
+            }
+            Ok(response) if matches!(response.status.as_u16(), 200..300 | 400 | 404..=406 | 501) => {
+                return response.body.release();
+            }
+            _ => {}
+        }
+        pause = if opened.elapsed() > LONGEST_PAUSE { SHORTEST_PAUSE } else { pause };
+        sleep(pause).await;
+        pause = LONGEST_PAUSE.min(pause * 2);
+    }
+}
