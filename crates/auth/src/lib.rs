@@ -1,0 +1,7 @@
+//! Establishes who is calling. It knows nothing of MCP's methods.
+
+mod authenticator;
+mod caller;
+
+pub use authenticator::{Authenticator, Unauthenticated};
+pub use caller::Caller;
