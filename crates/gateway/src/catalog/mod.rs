@@ -1,0 +1,175 @@
+//! Everything that an endpoint's servers offer, under the names that clients see.
+//!
+//! It is immutable. A name is routed by looking it up, never by cutting it at a separator.
+
+mod definition;
+mod naming;
+mod shown;
+mod template;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use tollhouse_config::Naming;
+use tollhouse_policy::{Feature, Subject};
+use tollhouse_upstream::Listing;
+use tollhouse_wire::Document;
+use tollhouse_wire::names::List;
+
+use self::naming::Named;
+pub(crate) use self::naming::prefix_of;
+use self::shown::ShownCache;
+use self::template::Template;
+use crate::backend::Backend;
+
+pub(crate) struct Catalog {
+    pub(crate) offers: Vec<Offer>,
+    /// By [`List`], in the order that clients get.
+    entries: [Vec<Entry>; 4],
+    by_name: [HashMap<String, usize>; 4],
+    /// One for each entry of [`List::Templates`].
+    templates: Vec<Template>,
+    shown: ShownCache,
+    pub(crate) warnings: Vec<String>,
+    /// Clashes that `manual` naming leaves to the operator.
+    pub(crate) conflicts: Vec<String>,
+}
+
+pub(crate) struct Offer {
+    pub(crate) backend: Backend,
+    /// A server that is down keeps its names, so that none passes to another server meanwhile.
+    pub(crate) listing: Option<Arc<Listing>>,
+    pub(crate) is_up: bool,
+    /// What its exposed names start with, if all do.
+    pub(crate) prefix: Option<String>,
+}
+
+pub(crate) struct Entry {
+    pub(crate) subject: Arc<Subject>,
+    /// Its place in [`Catalog::offers`].
+    pub(crate) offer: usize,
+    pub(crate) definition: Document,
+}
+
+/// Where a request goes.
+pub(crate) struct Route<'a> {
+    pub(crate) subject: Arc<Subject>,
+    /// Nothing, if no server offers the subject.
+    pub(crate) backend: Option<&'a Backend>,
+}
+
+impl Catalog {
+    pub(crate) fn new(offers: Vec<Offer>, naming: Option<&Naming>) -> Self {
+        let (mut warnings, mut conflicts) = (Vec::new(), Vec::new());
+        let tools = naming::name_tools(&offers, naming, &mut warnings, &mut conflicts);
+        let prompts = naming::name_prompts(&offers, naming, &mut warnings);
+        let mut define = |named: Vec<Named>, feature| -> Vec<Entry> {
+            let entries = named.into_iter().map(|named| definition::entry(named, feature, &offers));
+            entries.filter_map(|entry| entry.map_err(|warning| warnings.push(warning)).ok()).collect()
+        };
+        let mut entries = [
+            define(tools, Feature::Tool),
+            define(prompts, Feature::Prompt),
+            addressed(&offers, List::Resources),
+            addressed(&offers, List::Templates),
+        ];
+        // A lone server's order is its own choice. Merged lists must not depend on it.
+        if offers.len() > 1 {
+            for list in &mut entries {
+                list.sort_by(|left, right| {
+                    (left.offer, &left.subject.name).cmp(&(right.offer, &right.subject.name))
+                });
+            }
+        }
+        let by_name = entries.each_ref().map(|list| {
+            list.iter().enumerate().map(|(index, entry)| (entry.subject.name.clone(), index)).collect()
+        });
+        let templates = entries[List::Templates as usize]
+            .iter()
+            .map(|entry| Template::new(&entry.subject.name))
+            .collect();
+        Self { offers, entries, by_name, templates, shown: shown::cache(), warnings, conflicts }
+    }
+
+    pub(crate) fn entries(&self, list: List) -> &[Entry] {
+        &self.entries[list as usize]
+    }
+
+    pub(crate) fn find(&self, list: List, name: &str) -> Option<&Entry> {
+        self.by_name[list as usize].get(name).map(|index| &self.entries(list)[*index])
+    }
+
+    pub(crate) fn route(&self, list: List, name: &str) -> Route<'_> {
+        if let Some(entry) = self.find(list, name) {
+            return Route {
+                subject: entry.subject.clone(),
+                backend: Some(&self.offers[entry.offer].backend),
+            };
+        }
+        let (feature, backend) = match list {
+            List::Tools => (Feature::Tool, None),
+            List::Prompts => (Feature::Prompt, None),
+            List::Resources | List::Templates => (Feature::Resource, self.owner_of_unlisted(name)),
+        };
+        let server = backend.or_else(|| self.presumed_owner(name).filter(|_| feature != Feature::Resource));
+        Route { subject: Arc::new(Subject::new(feature, name, server.map_or("", Backend::name))), backend }
+    }
+
+    /// A server that has never been listed, and whose tool or prompt `name` would be by its looks.
+    pub(crate) fn presumed_owner(&self, name: &str) -> Option<&Backend> {
+        let could_own = |offer: &&Offer| offer.prefix.as_ref().is_some_and(|prefix| name.starts_with(prefix));
+        self.offers.iter().filter(|offer| offer.listing.is_none()).find(could_own).map(|offer| &offer.backend)
+    }
+
+    /// Whether a server offers `capability`, or might once it is up. A client asks only once.
+    pub(crate) fn may_offer(&self, capability: &str) -> bool {
+        self.offers.iter().any(|offer| {
+            offer.listing.as_ref().is_none_or(|listing| listing.capability(capability).is_some())
+        })
+    }
+
+    /// The server with the closest template, or else the only one that has resources at all.
+    fn owner_of_unlisted(&self, uri: &str) -> Option<&Backend> {
+        let fitting = self
+            .templates
+            .iter()
+            .zip(self.entries(List::Templates))
+            .filter(|(template, _)| template.fits(uri));
+        let closest = fitting.min_by_key(|(template, entry)| {
+            (std::cmp::Reverse(template.literal_length()), &entry.subject.server)
+        });
+        if let Some((_, entry)) = closest {
+            return Some(&self.offers[entry.offer].backend);
+        }
+        let has_resources = |offer: &&Offer| {
+            offer.listing.as_ref().is_some_and(|listing| listing.capability("resources").is_some())
+        };
+        let mut candidates = self.offers.iter().filter(has_resources);
+        candidates.next().filter(|_| candidates.next().is_none()).map(|offer| &offer.backend)
+    }
+}
+
+/// Resources and templates keep their URIs. Of two servers with the same one, the first by name has it.
+fn addressed(offers: &[Offer], list: List) -> Vec<Entry> {
+    let all = || {
+        offers.iter().enumerate().flat_map(|(index, offer)| {
+            offer
+                .listing
+                .iter()
+                .flat_map(move |listing| listing.items(list))
+                .map(move |item| (index, offer.backend.name(), item))
+        })
+    };
+    let mut owners: HashMap<&str, &str> = HashMap::new();
+    for (_, server, item) in all() {
+        owners.entry(&item.key).and_modify(|owner| *owner = server.min(owner)).or_insert(server);
+    }
+    all()
+        .filter(|(_, server, item)| owners.get(item.key.as_str()) == Some(server))
+        .map(|(offer, server, item)| Entry {
+            subject: Arc::new(Subject::new(Feature::Resource, &item.key, server).listed()),
+            offer,
+            definition: item.definition.clone(),
+        })
+        .collect()
+}

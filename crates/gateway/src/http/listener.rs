@@ -1,0 +1,118 @@
+//! Accepts connections, with or without TLS.
+
+use std::convert::Infallible;
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use hyper::service::service_fn;
+use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use hyper_util::server::conn::auto::Builder;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::time::{sleep, timeout};
+use tokio_rustls::TlsAcceptor;
+use tollhouse_config::Config;
+use tollhouse_net::tls::{self, TlsError};
+
+use super::Router;
+use super::origin::Origins;
+use crate::gateway::Gateway;
+
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+/// It also ends idle connections. Balancers keep theirs for 60 s, and must be the ones to close.
+const HEADER_TIMEOUT: Duration = Duration::from_secs(75);
+const HEADER_LIMIT: u32 = 64 * 1024;
+const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+
+pub struct Listener {
+    socket: TcpListener,
+    address: SocketAddr,
+    tls: Option<TlsAcceptor>,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum ListenError {
+    #[error(
+        "cannot listen on {0}: the port is already in use; stop what is using it, or choose another with `--port`"
+    )]
+    Taken(String),
+    #[error("cannot listen on {0}: {1}; check `listen`, `--host` and `--port`")]
+    Other(String, io::Error),
+    #[error("cannot use `tls`: {0}")]
+    Tls(#[from] TlsError),
+}
+
+impl Listener {
+    pub async fn bind(config: &Config) -> Result<Self, ListenError> {
+        let tls = Self::load_tls(config)?;
+        let explain = |error: io::Error| match error.kind() {
+            io::ErrorKind::AddrInUse => ListenError::Taken(config.listen.to_string()),
+            _ => ListenError::Other(config.listen.to_string(), error),
+        };
+        let socket =
+            TcpListener::bind((config.listen.host.as_str(), config.listen.port)).await.map_err(explain)?;
+        Ok(Self { address: socket.local_addr().map_err(explain)?, socket, tls })
+    }
+
+    /// Reads the certificate and key, if there are any, without taking the port.
+    pub fn load_tls(config: &Config) -> Result<Option<TlsAcceptor>, ListenError> {
+        Ok(config.tls.as_ref().map(|files| tls::acceptor(&files.cert_file, &files.key_file)).transpose()?)
+    }
+
+    /// The scheme, address and port at which this machine reaches it.
+    pub fn local_url(&self) -> String {
+        let scheme = if self.tls.is_some() { "https" } else { "http" };
+        if self.address.ip().is_unspecified() {
+            return format!("{scheme}://localhost:{}", self.address.port());
+        }
+        format!("{scheme}://{}", self.address)
+    }
+
+    pub async fn serve(self, gateway: Arc<Gateway>) -> Infallible {
+        let router = Arc::new(Router { origins: Origins::new(&gateway.config), gateway });
+        loop {
+            match self.socket.accept().await {
+                Ok((stream, _)) => drop(tokio::spawn(attend(stream, self.tls.clone(), router.clone()))),
+                Err(error) => {
+                    tracing::warn!("could not accept a connection: {error}");
+                    sleep(ACCEPT_PAUSE).await;
+                }
+            }
+        }
+    }
+}
+
+async fn attend(stream: TcpStream, tls: Option<TlsAcceptor>, router: Arc<Router>) {
+    let _ = stream.set_nodelay(true);
+    let Some(tls) = tls else {
+        // The protocol is told from the first bytes, and nothing else limits the wait for those.
+        if timeout(HEADER_TIMEOUT, stream.readable()).await.is_ok() {
+            speak_http(stream, router).await;
+        }
+        return;
+    };
+    match timeout(HANDSHAKE_TIMEOUT, Box::pin(tls.accept(stream))).await {
+        Ok(Ok(stream)) => Box::pin(speak_http(stream, router)).await,
+        Ok(Err(error)) => tracing::debug!("a TLS handshake failed: {error}"),
+        Err(_) => {}
+    }
+}
+
+async fn speak_http(stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static, router: Arc<Router>) {
+    let service = service_fn(move |request| {
+        let router = router.clone();
+        async move { Ok::<_, Infallible>(router.respond(request).await) }
+    });
+    let mut builder = Builder::new(TokioExecutor::new());
+    builder.http1().timer(TokioTimer::new()).header_read_timeout(HEADER_TIMEOUT);
+    builder
+        .http2()
+        .timer(TokioTimer::new())
+        .keep_alive_interval(HEADER_TIMEOUT)
+        .max_header_list_size(HEADER_LIMIT);
+    if let Err(error) = builder.serve_connection(TokioIo::new(stream), service).await {
+        tracing::debug!("a connection ended: {error}");
+    }
+}

@@ -1,0 +1,99 @@
+//! The responses that the gateway gives, and their bodies.
+
+use std::convert::Infallible;
+use std::pin::Pin;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::stream::{BoxStream, Stream, StreamExt, unfold};
+use http::header::{ALLOW, CACHE_CONTROL, CONTENT_TYPE};
+use http::{HeaderValue, StatusCode};
+use hyper::body::SizeHint;
+use tokio::time::timeout;
+use tollhouse_wire::{Frame, RpcError, code, sse};
+
+use crate::answer::Reply;
+
+/// Well within the idle time-outs of common proxies and clients.
+const KEEP_ALIVE_INTERVAL: Duration = Duration::from_secs(10);
+
+pub(super) type Response = http::Response<Body>;
+
+pub(super) enum Body {
+    Whole([Bytes; 3]),
+    Events(BoxStream<'static, Bytes>),
+}
+
+pub(super) fn empty(status: StatusCode) -> Response {
+    let mut response = Response::new(Body::Whole(Default::default()));
+    *response.status_mut() = status;
+    response
+}
+
+pub(super) fn json(status: StatusCode, text: Frame) -> Response {
+    let mut response = Response::new(Body::Whole(text.into_parts()));
+    *response.status_mut() = status;
+    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
+    response
+}
+
+/// A JSON-RPC error that answers no request in particular.
+pub(super) fn problem(status: StatusCode, message: &str) -> Response {
+    Reply::rejected(status, "null", &RpcError::new(code::INVALID_REQUEST, message)).into()
+}
+
+pub(super) fn method_not_allowed(allowed: &'static str) -> Response {
+    let mut response = problem(StatusCode::METHOD_NOT_ALLOWED, "Method not allowed");
+    response.headers_mut().insert(ALLOW, HeaderValue::from_static(allowed));
+    response
+}
+
+/// Sends `events` as they come, and a comment whenever there has been none for a while.
+pub(super) fn event_stream(events: impl Stream<Item = Bytes> + Send + 'static) -> Response {
+    let kept_alive = unfold(events.boxed(), async |mut events| {
+        let next = timeout(KEEP_ALIVE_INTERVAL, events.next()).await;
+        Some((next.unwrap_or(Some(Bytes::from_static(sse::KEEP_ALIVE)))?, events))
+    });
+    let mut response = Response::new(Body::Events(kept_alive.boxed()));
+    let headers = response.headers_mut();
+    headers.insert(CONTENT_TYPE, HeaderValue::from_static("text/event-stream"));
+    headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-cache, no-transform"));
+    headers.insert("x-accel-buffering", HeaderValue::from_static("no"));
+    response
+}
+
+impl From<Reply> for Response {
+    fn from(reply: Reply) -> Self {
+        json(reply.status, reply.frame)
+    }
+}
+
+impl hyper::body::Body for Body {
+    type Data = Bytes;
+    type Error = Infallible;
+
+    fn poll_frame(
+        self: Pin<&mut Self>,
+        context: &mut Context,
+    ) -> Poll<Option<Result<hyper::body::Frame<Bytes>, Infallible>>> {
+        let chunk = match self.get_mut() {
+            Self::Whole(parts) => {
+                Poll::Ready(parts.iter_mut().find(|part| !part.is_empty()).map(std::mem::take))
+            }
+            Self::Events(events) => events.poll_next_unpin(context),
+        };
+        chunk.map(|chunk| chunk.map(|chunk| Ok(hyper::body::Frame::data(chunk))))
+    }
+
+    fn is_end_stream(&self) -> bool {
+        matches!(self, Self::Whole(parts) if parts.iter().all(Bytes::is_empty))
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        match self {
+            Self::Whole(parts) => SizeHint::with_exact(parts.iter().map(|part| part.len() as u64).sum()),
+            Self::Events(_) => SizeHint::default(),
+        }
+    }
+}

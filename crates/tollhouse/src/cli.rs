@@ -1,0 +1,50 @@
+//! The commands and their flags.
+
+use std::path::PathBuf;
+
+use clap::{Args, Parser, Subcommand, ValueEnum};
+
+use crate::commands::{files, mcp, serve};
+
+/// An MCP gateway: many servers at one endpoint, and every call decided by your rules.
+#[derive(Parser)]
+#[command(name = "tollhouse", version, max_term_width = 110)]
+pub(crate) struct Cli {
+    #[command(subcommand)]
+    pub(crate) command: Command,
+}
+
+#[derive(Subcommand)]
+pub(crate) enum Command {
+    /// Run the gateway
+    Serve(serve::Arguments),
+    /// Validate a configuration and report every fault, without starting anything
+    Check(files::CheckArguments),
+    /// Print a client's or ToolHive's file as a tollhouse.yaml
+    Convert {
+        /// The file to convert
+        file: PathBuf,
+    },
+    /// Print the JSON Schema of tollhouse.yaml
+    Schema,
+    /// Try any MCP endpoint as a client
+    #[command(subcommand)]
+    Mcp(mcp::Command),
+}
+
+#[derive(Args)]
+pub(crate) struct ConfigFiles {
+    /// A tollhouse.yaml, a client's file or a ToolHive vMCP file; later ones override earlier ones by key
+    #[arg(short = 'c', long = "config", value_name = "FILE", default_value = "tollhouse.yaml")]
+    pub(crate) files: Vec<PathBuf>,
+    /// A ToolHive authorization file, to be used as the policy
+    #[arg(long, value_name = "FILE")]
+    pub(crate) authz_config: Option<PathBuf>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Default, ValueEnum)]
+pub(crate) enum Format {
+    #[default]
+    Text,
+    Json,
+}

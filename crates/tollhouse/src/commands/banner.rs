@@ -1,0 +1,88 @@
+//! What `serve` says once its servers have started.
+
+use std::fmt::{self, Write};
+
+use serde_json::{Value, json};
+use tollhouse_gateway::{EndpointOverview, ServerOverview};
+use tollhouse_upstream::Status;
+
+use crate::cli::Format;
+use crate::logging;
+use crate::terminal::{self, BOLD, DIM};
+
+pub(super) struct Banner {
+    pub(super) servers: Vec<ServerOverview>,
+    pub(super) endpoints: Vec<EndpointOverview>,
+    /// Nothing, when the client is on stdio.
+    pub(super) base_url: Option<String>,
+}
+
+impl Banner {
+    pub(super) fn show(&self, format: Format) {
+        match format {
+            Format::Json => self.log(),
+            Format::Text if terminal::stderr_has_color() => logging::write(&self.to_string()),
+            Format::Text => logging::write(&anstream::adapter::strip_str(&self.to_string()).to_string()),
+        }
+        for endpoint in &self.endpoints {
+            for advice in &endpoint.advice {
+                tracing::warn!(endpoint = endpoint.name, "{advice}");
+            }
+        }
+    }
+
+    fn log(&self) {
+        for server in &self.servers {
+            let (state, detail) = describe(&server.status);
+            let tools = server.counts.map(|[tools, ..]| tools as u64);
+            tracing::info!(server = server.name, state, tools, detail, "server");
+        }
+        for endpoint in &self.endpoints {
+            let url = self.base_url.as_ref().map(|base| format!("{base}{}", endpoint.path));
+            tracing::info!(endpoint = endpoint.name, url, "ready");
+        }
+    }
+}
+
+impl fmt::Display for Banner {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        let rows = self.servers.iter().map(|server| {
+            let (state, detail) = describe(&server.status);
+            let [tools, prompts, resources] = server
+                .counts
+                .map_or([(); 3].map(|()| "-".to_owned()), |counts| counts.map(|count| count.to_string()));
+            [server.name.clone(), state.to_owned(), tools, prompts, resources, detail]
+        });
+        let table = terminal::table(["SERVER", "STATE", "TOOLS", "PROMPTS", "RESOURCES", "DETAIL"], rows);
+        out.write_char('\n')?;
+        for (index, line) in table.lines().enumerate() {
+            if index == 0 { writeln!(out, "  {DIM}{line}{DIM:#}") } else { writeln!(out, "  {line}") }?;
+        }
+        for (base, endpoint) in
+            self.base_url.iter().flat_map(|base| self.endpoints.iter().map(move |endpoint| (base, endpoint)))
+        {
+            let url = format!("{base}{}", endpoint.path);
+            let policy =
+                if endpoint.has_policy { "under a Cedar policy" } else { "no policy: every call is allowed" };
+            writeln!(out, "\n  Endpoint: {BOLD}{url}{BOLD:#} {DIM}({policy}){DIM:#}")?;
+            writeln!(out, "  Paste into your client's MCP settings:\n    {}", client_entry(endpoint, &url))?;
+        }
+        out.write_char('\n')
+    }
+}
+
+fn describe(status: &Status) -> (&'static str, String) {
+    match status {
+        Status::Starting => ("starting", String::new()),
+        Status::Ready { revision, transport } => ("ready", format!("{transport}, MCP {revision}")),
+        Status::Down { cause } => ("failed", cause.clone()),
+    }
+}
+
+fn client_entry(endpoint: &EndpointOverview, url: &str) -> Value {
+    let mut entry = json!({"type": "http", "url": url});
+    if endpoint.needs_token {
+        entry["headers"] = json!({"Authorization": "Bearer YOUR_TOKEN"});
+    }
+    json!({"mcpServers": {endpoint.name.as_deref().unwrap_or("tollhouse"): entry}})
+}

@@ -1,0 +1,72 @@
+//! `check`, `convert` and `schema`, and the loading that every command shares.
+
+use std::path::Path;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::Args;
+use serde_json::json;
+use tollhouse_config::{Config, Diagnostic, Inputs, Loaded, Report, Severity};
+use tollhouse_gateway::{Gateway, Listener};
+
+use crate::cli::{ConfigFiles, Format};
+use crate::terminal::{self, counted};
+
+#[derive(Args)]
+pub(crate) struct CheckArguments {
+    #[command(flatten)]
+    config: ConfigFiles,
+    /// `json` prints the faults and warnings as data
+    #[arg(long, value_enum, default_value_t)]
+    format: Format,
+}
+
+impl ConfigFiles {
+    pub(crate) fn load(self, host: Option<String>, port: Option<u16>) -> Result<Loaded, Report> {
+        let inputs = Inputs { files: self.files, authz_file: self.authz_config, host, port };
+        tollhouse_config::load(&inputs, &tollhouse_policy::diagnose)
+    }
+}
+
+pub(crate) fn check(arguments: CheckArguments) -> Result<ExitCode> {
+    let (config, mut report) = match arguments.config.load(None, None) {
+        Ok(Loaded { config, warnings }) => (Some(config), warnings),
+        Err(report) => (None, report),
+    };
+    for cause in config.iter().flat_map(certificate_faults) {
+        report.push(Diagnostic::new(Severity::Error, &cause, None));
+    }
+    let valid = config.filter(|_| report.errors() == 0);
+    if arguments.format == Format::Json {
+        terminal::print(&format!(
+            "{:#}",
+            json!({"valid": valid.is_some(), "diagnostics": report.to_json()})
+        ))?;
+    } else {
+        terminal::print_report(&report);
+        if let Some(config) = &valid {
+            let servers = counted(config.servers.values().filter(|server| server.enabled).count(), "server");
+            let endpoints = counted(config.endpoints().len(), "endpoint");
+            terminal::print_message(&format!("The configuration is valid: {servers} at {endpoints}."));
+        }
+    }
+    Ok(if valid.is_some() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}
+
+pub(crate) fn convert(file: &Path) -> Result<ExitCode> {
+    let converted = tollhouse_config::convert(file)?;
+    terminal::print_report(&converted.warnings);
+    terminal::print(&converted.yaml)?;
+    Ok(ExitCode::SUCCESS)
+}
+
+pub(crate) fn schema() -> Result<ExitCode> {
+    terminal::print(&format!("{:#}", tollhouse_config::schema()))?;
+    Ok(ExitCode::SUCCESS)
+}
+
+/// What only building the gateway finds: certificates and keys that exist but cannot be used.
+fn certificate_faults(config: &Config) -> impl Iterator<Item = String> {
+    let listener = Listener::load_tls(config).err().map(|error| error.to_string());
+    listener.into_iter().chain(Gateway::new(config.clone()).err().map(|error| error.to_string()))
+}

@@ -1,0 +1,12 @@
+# Two real servers behind one endpoint. With several servers, each tool is exposed as SERVER_TOOL.
+servers:
+  everything:
+    command: npx
+    args: [-y, "@modelcontextprotocol/server-everything@2026.8.31"]
+  files:
+    command: npx
+    args: [-y, "@modelcontextprotocol/server-filesystem@2026.8.31", files]
+
+# With a policy, whatever it does not permit is hidden and refused.
+policy:
+  files: [policy.cedar]
