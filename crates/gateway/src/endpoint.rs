@@ -81,14 +81,21 @@ impl Endpoint {
     pub(crate) async fn catalog_for(
         &self,
         seat: &Seat,
-        is_enough: impl FnOnce(&Catalog) -> bool,
+        is_enough: impl Fn(&Catalog) -> bool,
     ) -> Arc<Catalog> {
-        let view = self.view(seat);
         let is_prefixed = self.naming.as_ref().is_none_or(|naming| naming.strategy == Strategy::Prefix);
-        if view.is_prepared || (is_prefixed && is_enough(&view.catalog)) {
-            return view.catalog.clone();
+        let mut preparing = None;
+        loop {
+            let view = self.view(seat);
+            if view.is_prepared || (is_prefixed && is_enough(&view.catalog)) {
+                return view.catalog.clone();
+            }
+            let prepare_all = || join_all(self.backends.iter().map(|backend| backend.prepare(&seat.party)));
+            tokio::select! {
+                _ = preparing.get_or_insert_with(prepare_all) => break,
+                () = self.changes.after(view.change_count) => {}
+            }
         }
-        join_all(self.backends.iter().map(|backend| backend.prepare(&seat.party))).await;
         seat.view.store(None);
         self.view(seat).catalog.clone()
     }

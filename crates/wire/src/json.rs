@@ -137,7 +137,7 @@ impl<'a> Object<'a> {
     }
 
     pub fn get(&self, key: &str) -> Option<Json<'a>> {
-        self.members.iter().find(|member| self.key(member) == key).map(|member| self.value(member))
+        self.members.iter().find(|member| self.is_key(member, key)).map(|member| self.value(member))
     }
 
     pub fn string(&self, key: &str) -> Option<Cow<'a, str>> {
@@ -174,6 +174,13 @@ impl<'a> Object<'a> {
     pub(crate) fn key(&self, member: &Member) -> Cow<'a, str> {
         let spelled = &self.text[member.key.start + 1..member.key.end - 1];
         if member.escaped { unescape(spelled) } else { Cow::Borrowed(spelled) }
+    }
+
+    fn is_key(&self, member: &Member, key: &str) -> bool {
+        if member.escaped {
+            return self.key(member) == key;
+        }
+        self.text.as_bytes()[member.key.start + 1..member.key.end - 1] == *key.as_bytes()
     }
 
     fn value(&self, member: &Member) -> Json<'a> {

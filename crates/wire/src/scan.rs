@@ -249,20 +249,19 @@ pub(crate) fn is_space(byte: u8) -> bool {
     matches!(byte, b' ' | b'\t' | b'\n' | b'\r')
 }
 
-/// Counts the bytes before the first quote, backslash or control character.
-#[expect(clippy::needless_bitwise_bool, reason = "a lazy operator is a branch")]
+/// Counts the bytes before the first quote, backslash or control character, eight at a time.
 fn plain_run(bytes: &[u8]) -> usize {
-    const SHORT: usize = 16;
-    let is_special = |byte: &u8| (*byte == b'"') | (*byte == b'\\') | (*byte < 0x20);
-    if let Some(length) = bytes.iter().take(SHORT).position(is_special) {
-        return length;
+    const ONES: u64 = u64::MAX / 0xFF;
+    // Sets the top bit of the first byte below `bound`. Later bits may be wrong, and are not used.
+    let below = |word: u64, bound: u8| word.wrapping_sub(ONES * u64::from(bound)) & !word;
+    let equal = |word: u64, byte: u8| below(word ^ (ONES * u64::from(byte)), 1);
+    let (words, tail) = bytes.as_chunks::<8>();
+    for (index, word) in words.iter().enumerate() {
+        let word = u64::from_le_bytes(*word);
+        let found = (below(word, 0x20) | equal(word, b'"') | equal(word, b'\\')) & (ONES << 7);
+        if found != 0 {
+            return index * 8 + found.trailing_zeros() as usize / 8;
+        }
     }
-    // A block is tested without branches, which the compiler turns into vector instructions.
-    let (blocks, _) = bytes.as_chunks::<32>();
-    let plain_blocks = blocks
-        .iter()
-        .take_while(|block| !block.iter().fold(false, |any, byte| any | is_special(byte)))
-        .count();
-    let skipped = plain_blocks * 32;
-    skipped + bytes[skipped..].iter().position(is_special).unwrap_or(bytes.len() - skipped)
+    words.len() * 8 + tail.iter().take_while(|byte| !matches!(byte, b'"' | b'\\' | ..0x20)).count()
 }

@@ -178,7 +178,7 @@ fn prefix(all: &mut [Named], naming: &Naming, applies: impl Fn(&Named) -> bool) 
         *uses.entry(fitted).or_default() += 1;
     }
     for (named, [verbatim, fitted]) in chosen.iter_mut().zip(&forms) {
-        let is_contested = fitted != verbatim && uses.get(fitted.as_str()) > Some(&1);
+        let is_contested = !fitted.ends_with(&named.exposed) && uses.get(fitted.as_str()) > Some(&1);
         named.earlier_names.append(&mut named.possible_names);
         named.rename(if is_contested {
             with_suffix(fitted, verbatim, naming.max_length)

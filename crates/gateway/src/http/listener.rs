@@ -18,6 +18,7 @@ use tollhouse_net::tls::{self, TlsError};
 
 use super::Router;
 use super::origin::Origins;
+use super::workers::Workers;
 use crate::gateway::Gateway;
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
@@ -30,6 +31,7 @@ pub struct Listener {
     socket: TcpListener,
     address: SocketAddr,
     tls: Option<TlsAcceptor>,
+    workers: Workers,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -53,7 +55,12 @@ impl Listener {
         };
         let socket =
             TcpListener::bind((config.listen.host.as_str(), config.listen.port)).await.map_err(explain)?;
-        Ok(Self { address: socket.local_addr().map_err(explain)?, socket, tls })
+        Ok(Self {
+            address: socket.local_addr().map_err(explain)?,
+            socket,
+            tls,
+            workers: Workers::start().map_err(explain)?,
+        })
     }
 
     /// Reads the certificate and key, if there are any, without taking the port.
@@ -70,11 +77,11 @@ impl Listener {
         format!("{scheme}://{}", self.address)
     }
 
-    pub async fn serve(self, gateway: Arc<Gateway>) -> Infallible {
+    pub async fn serve(mut self, gateway: Arc<Gateway>) -> Infallible {
         let router = Arc::new(Router { origins: Origins::new(&gateway.config), gateway });
         loop {
-            match self.socket.accept().await {
-                Ok((stream, _)) => drop(tokio::spawn(attend(stream, self.tls.clone(), router.clone()))),
+            match self.socket.accept().await.and_then(|(stream, _)| stream.into_std()) {
+                Ok(stream) => self.workers.spawn(attend(stream, self.tls.clone(), router.clone())),
                 Err(error) => {
                     tracing::warn!("could not accept a connection: {error}");
                     sleep(ACCEPT_PAUSE).await;
@@ -84,8 +91,8 @@ impl Listener {
     }
 }
 
-async fn attend(stream: TcpStream, tls: Option<TlsAcceptor>, router: Arc<Router>) {
-    let _ = stream.set_nodelay(true);
+async fn attend(stream: std::net::TcpStream, tls: Option<TlsAcceptor>, router: Arc<Router>) {
+    let Ok(stream) = stream.set_nodelay(true).and_then(|()| TcpStream::from_std(stream)) else { return };
     let Some(tls) = tls else {
         // The protocol is told from the first bytes, and nothing else limits the wait for those.
         if timeout(HEADER_TIMEOUT, stream.readable()).await.is_ok() {

@@ -7,6 +7,7 @@ mod probes;
 mod request;
 mod response;
 mod streamable;
+mod workers;
 
 use std::sync::Arc;
 

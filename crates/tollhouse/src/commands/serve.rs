@@ -52,7 +52,7 @@ pub(crate) fn run(arguments: Arguments) -> Result<ExitCode> {
     let outcome = config.load(host, port).map_err(Into::into).and_then(|Loaded { config, warnings }| {
         report(&warnings, log.log_format);
         allow_many_connections();
-        let runtime = tokio::runtime::Runtime::new()?;
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let outcome = runtime.block_on(serve(config, stdio, endpoint.as_deref(), log.log_format));
         // A read of stdin cannot be interrupted, so its thread is not waited for.
         runtime.shutdown_background();
