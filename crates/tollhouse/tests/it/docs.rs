@@ -1,0 +1,46 @@
+//! Runs what the README and the manual show.
+
+use crate::support::*;
+
+/// The fenced blocks of `language` in a page.
+fn blocks(page: &str, language: &str) -> Vec<String> {
+    let text = std::fs::read_to_string(root().join(page)).unwrap();
+    let fence = format!("```{language}\n");
+    text.split(&fence).skip(1).map(|block| block.split("```").next().unwrap().to_owned()).collect()
+}
+
+#[test]
+fn the_quickstart_does_what_the_readme_shows() {
+    let config = root().join("examples/quickstart/tollhouse.yaml");
+    let gateway = Project::empty().serve_with(&["-c", config.to_str().unwrap()]);
+    let transcript = blocks("README.md", "console").concat();
+    let steps: Vec<_> = transcript.split("$ ").filter_map(|step| step.split_once('\n')).collect();
+    assert!(steps.len() >= 2);
+    for (command, expected) in steps {
+        let command = command.replace("target/release/tollhouse", env!("CARGO_BIN_EXE_tollhouse"));
+        let mut shell = std::process::Command::new("sh");
+        let output =
+            Output::of(shell.args(["-c", &format!("{command} --server {} --timeout 3m", gateway.url())]), "");
+        assert_eq!(output.stdout + &output.stderr, expected);
+    }
+}
+
+/// The configuration page has tests of its own, beside the code that it describes.
+#[test]
+fn every_configuration_and_policy_in_the_manual_is_valid() {
+    let mut count = 0;
+    for entry in std::fs::read_dir(root().join("docs")).unwrap() {
+        let page = format!("docs/{}", entry.unwrap().file_name().display());
+        let configurations =
+            blocks(&page, "yaml").into_iter().filter(|_| page != "docs/configuration.md").map(Project::new);
+        let with_policy =
+            |cedar| Project::new("servers: {}\npolicy: {files: [page.cedar]}").with("page.cedar", cedar);
+        for project in configurations.chain(blocks(&page, "cedar").into_iter().map(with_policy)) {
+            let mut check = project.command(&["check", "--format", "json"]);
+            let report = Output::of(check.env("ANN_TOKEN", "ann-token"), "").json();
+            assert_eq!(report["diagnostics"], serde_json::json!([]), "{page}");
+            count += 1;
+        }
+    }
+    assert!(count >= 3);
+}

@@ -1,0 +1,223 @@
+//! A client that hides nothing: tests choose its bytes and see statuses, headers and events.
+
+use std::io::{BufRead, BufReader, Read};
+
+use serde_json::{Value, json};
+use ureq::http::{HeaderMap, Request};
+
+use super::PATIENCE;
+
+pub const ERAS: [Era; 2] = [Era::Session, Era::Stateless];
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Era {
+    Session,
+    Stateless,
+}
+
+#[derive(Clone)]
+pub struct Client {
+    pub url: String,
+    pub era: Era,
+    pub revision: &'static str,
+    pub capabilities: Value,
+    /// Sent with every request, in place of any that would be derived. An empty value leaves the header out.
+    pub headers: Vec<(String, String)>,
+    /// The result of `initialize`.
+    pub greeting: Value,
+    agent: ureq::Agent,
+}
+
+#[derive(Debug)]
+pub struct Reply {
+    pub status: u16,
+    pub headers: HeaderMap,
+    /// The answer as it was sent, and parsed.
+    pub text: String,
+    pub json: Value,
+}
+
+/// The messages of one response, as they arrive.
+pub struct Events {
+    pub status: u16,
+    pub headers: HeaderMap,
+    body: Box<dyn BufRead + Send>,
+}
+
+impl Client {
+    pub fn new(url: &str, era: Era) -> Self {
+        let settings = ureq::Agent::config_builder().http_status_as_error(false).proxy(None).max_redirects(0);
+        Self {
+            url: url.to_owned(),
+            era,
+            revision: if era == Era::Session { "2025-11-25" } else { "2026-07-28" },
+            capabilities: json!({}),
+            headers: Vec::new(),
+            greeting: Value::Null,
+            agent: settings.timeout_global(Some(PATIENCE)).build().into(),
+        }
+    }
+
+    pub fn header(mut self, name: &str, value: &str) -> Self {
+        self.headers.retain(|(other, _)| other != name);
+        self.headers.push((name.to_owned(), value.to_owned()));
+        self
+    }
+
+    pub fn token(self, token: &str) -> Self {
+        self.header("authorization", &format!("Bearer {token}"))
+    }
+
+    /// Opens a session, in the era that has them.
+    #[track_caller]
+    pub fn connect(mut self) -> Self {
+        if self.era == Era::Stateless {
+            return self;
+        }
+        let reply = self.initialize();
+        self.greeting = reply.result().clone();
+        let client = self.header("mcp-session-id", reply.headers["mcp-session-id"].to_str().unwrap());
+        assert_eq!(client.post(r#"{"jsonrpc":"2.0","method":"notifications/initialized"}"#).status, 202);
+        client
+    }
+
+    pub fn initialize(&self) -> Reply {
+        let info = json!({"name": "test", "version": "1"});
+        self.request(
+            "initialize",
+            json!({"protocolVersion": self.revision, "capabilities": self.capabilities, "clientInfo": info}),
+        )
+    }
+
+    pub fn request(&self, method: &str, params: Value) -> Reply {
+        self.post(&self.message(1, method, params).to_string())
+    }
+
+    pub fn call(&self, tool: &str, arguments: Value) -> Reply {
+        self.request("tools/call", json!({"name": tool, "arguments": arguments}))
+    }
+
+    pub fn read(&self, uri: &str) -> Reply {
+        self.request("resources/read", json!({"uri": uri}))
+    }
+
+    #[track_caller]
+    pub fn tools(&self) -> Vec<String> {
+        self.listed("tools/list", "tools", "name")
+    }
+
+    #[track_caller]
+    pub fn listed(&self, method: &str, list: &str, key: &str) -> Vec<String> {
+        let reply = self.request(method, json!({}));
+        reply.result()[list]
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|item| item[key].as_str().unwrap().to_owned())
+            .collect()
+    }
+
+    pub fn message(&self, id: impl Into<Value>, method: &str, mut params: Value) -> Value {
+        if self.era == Era::Stateless {
+            params["_meta"]["io.modelcontextprotocol/protocolVersion"] = self.revision.into();
+            params["_meta"]["io.modelcontextprotocol/clientCapabilities"] = self.capabilities.clone();
+        }
+        json!({"jsonrpc": "2.0", "id": id.into(), "method": method, "params": params})
+    }
+
+    pub fn post(&self, body: &str) -> Reply {
+        self.send("POST", body).finish()
+    }
+
+    pub fn send(&self, http_method: &str, body: &str) -> Events {
+        let message: Value = serde_json::from_str(body).unwrap_or_default();
+        let is_stateless = self.era == Era::Stateless;
+        let derived = [
+            ("content-type", Some("application/json")),
+            ("accept", Some("application/json, text/event-stream")),
+            ("mcp-protocol-version", Some(self.revision)),
+            ("mcp-method", message["method"].as_str().filter(|_| is_stateless)),
+            (
+                "mcp-name",
+                ["name", "uri", "taskId"]
+                    .iter()
+                    .find_map(|key| message["params"][key].as_str())
+                    .filter(|_| is_stateless),
+            ),
+        ];
+        let derived =
+            derived.into_iter().filter(|(name, _)| self.headers.iter().all(|(given, _)| given != name));
+        let given = self.headers.iter().map(|(name, value)| (name.as_str(), Some(value.as_str())));
+        let mut request = Request::builder().method(http_method).uri(&self.url);
+        for (name, value) in
+            derived.chain(given).filter_map(|(name, value)| Some((name, value.filter(|v| !v.is_empty())?)))
+        {
+            request = request.header(name, value);
+        }
+        let response = match http_method {
+            "POST" => self.agent.run(request.body(body).unwrap()),
+            _ => self.agent.run(request.body(()).unwrap()),
+        };
+        let (head, body) = response.unwrap().into_parts();
+        Events {
+            status: head.status.as_u16(),
+            headers: head.headers,
+            body: Box::new(BufReader::new(body.into_reader())),
+        }
+    }
+}
+
+impl Events {
+    /// The text of the next message.
+    pub fn next_text(&mut self) -> Option<String> {
+        let mut text = String::new();
+        if self.headers.get("content-type").is_none_or(|kind| kind != "text/event-stream") {
+            self.body.read_to_string(&mut text).unwrap();
+            return Some(text).filter(|text| !text.is_empty());
+        }
+        std::iter::from_fn(|| self.next_line())
+            .find_map(|line| line.strip_prefix("data: ").map(str::to_owned))
+    }
+
+    pub fn next_line(&mut self) -> Option<String> {
+        self.body.by_ref().lines().next().map(Result::unwrap)
+    }
+
+    #[track_caller]
+    pub fn next_message(&mut self) -> Value {
+        serde_json::from_str(&self.next_text().expect("the stream ended")).unwrap()
+    }
+
+    pub fn finish(mut self) -> Reply {
+        let text = std::iter::from_fn(|| self.next_text()).last().unwrap_or_default();
+        Reply {
+            status: self.status,
+            headers: self.headers,
+            json: serde_json::from_str(&text).unwrap_or_default(),
+            text,
+        }
+    }
+}
+
+impl Reply {
+    #[track_caller]
+    pub fn result(&self) -> &Value {
+        assert!(self.status == 200 && self.json["result"].is_object(), "{} {:.2000}", self.status, self.text);
+        &self.json["result"]
+    }
+
+    /// The first text of a tool's result.
+    #[track_caller]
+    pub fn said(&self) -> &str {
+        self.result()["content"][0]["text"].as_str().unwrap()
+    }
+
+    /// The HTTP status and the JSON-RPC code.
+    #[track_caller]
+    pub fn error(&self) -> (u16, i64) {
+        (
+            self.status,
+            self.json["error"]["code"].as_i64().unwrap_or_else(|| panic!("no error in {:.2000}", self.text)),
+        )
+    }
+}

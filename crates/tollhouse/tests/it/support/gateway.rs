@@ -1,0 +1,185 @@
+//! The binary, run in a folder of its own.
+
+use std::io::{BufRead, BufReader, Write};
+use std::path::PathBuf;
+use std::process::{Child, Command, ExitStatus, Stdio};
+
+use rustix::process::{Pid, Signal, kill_process};
+use serde_json::Value;
+use tempfile::TempDir;
+
+use super::{Client, Era, Journal};
+
+pub struct Project(TempDir);
+
+pub struct Output {
+    pub code: i32,
+    pub stdout: String,
+    pub stderr: String,
+}
+
+pub struct Gateway {
+    pub project: Project,
+    /// Its scheme, address and port.
+    pub base: String,
+    pub log: Journal<String>,
+    child: Child,
+}
+
+impl Project {
+    pub fn empty() -> Self {
+        Self(TempDir::new().unwrap())
+    }
+
+    /// JSON is YAML, so a test may give either.
+    pub fn new(config: impl ToString) -> Self {
+        Self::empty().with("tollhouse.yaml", config.to_string())
+    }
+
+    pub fn with(self, name: &str, content: impl AsRef<[u8]>) -> Self {
+        self.write(name, content);
+        self
+    }
+
+    pub fn write(&self, name: &str, content: impl AsRef<[u8]>) {
+        std::fs::create_dir_all(self.path(name).parent().unwrap()).unwrap();
+        std::fs::write(self.path(name), content).unwrap();
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.0.path().join(name)
+    }
+
+    pub fn command(&self, arguments: &[&str]) -> Command {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_tollhouse"));
+        command
+            .args(arguments)
+            .current_dir(self.0.path())
+            .env("USER", "tester")
+            .env("TOLLHOUSE_HOME", self.path("home"));
+        command
+            .env("NO_COLOR", "1")
+            .env("GATEWAY_SECRET", "only-for-the-gateway")
+            .env_remove("TOLLHOUSE_TOKEN");
+        command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+        command
+    }
+
+    pub fn run(&self, arguments: &[&str]) -> Output {
+        Output::of(&mut self.command(arguments), "")
+    }
+
+    pub fn serve(self) -> Gateway {
+        self.serve_with(&["--log-format", "json"])
+    }
+
+    /// Returns when the gateway has shown its endpoint.
+    pub fn serve_with(self, arguments: &[&str]) -> Gateway {
+        let gateway = self.launch(arguments);
+        let is_last_word =
+            |line: &String| ["Endpoint:", r#""message":"ready""#, ENDED].iter().any(|end| line.contains(end));
+        assert_ne!(gateway.log.wait_for(is_last_word), ENDED, "{}", gateway.log_text());
+        gateway
+    }
+
+    /// Returns as soon as the gateway listens.
+    pub fn launch(self, arguments: &[&str]) -> Gateway {
+        let mut child = self.command(&["serve", "--port", "0"]).args(arguments).spawn().unwrap();
+        let (log, stderr) = (Journal::default(), BufReader::new(child.stderr.take().unwrap()));
+        let writer = log.clone();
+        std::thread::spawn(move || {
+            stderr.lines().map_while(Result::ok).chain([ENDED.to_owned()]).for_each(|line| writer.push(line))
+        });
+        let line = log.wait_for(|line| line.contains("listening on ") || line == ENDED);
+        let base = line.split("listening on ").nth(1).and_then(|rest| rest.split(';').next());
+        let base = base.unwrap_or_else(|| panic!("it did not start:\n{}", log.all().join("\n"))).to_owned();
+        Gateway { project: self, base, log, child }
+    }
+}
+
+const ENDED: &str = "(end of the log)";
+
+impl Output {
+    pub fn of(command: &mut Command, input: &str) -> Self {
+        let mut child =
+            command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+        let (mut stdin, input) = (child.stdin.take().unwrap(), input.to_owned());
+        std::thread::spawn(move || stdin.write_all(input.as_bytes()));
+        let output = child.wait_with_output().unwrap();
+        let text = |bytes| String::from_utf8(bytes).unwrap();
+        Self {
+            code: output.status.code().unwrap_or(-1),
+            stdout: text(output.stdout),
+            stderr: text(output.stderr),
+        }
+    }
+
+    #[track_caller]
+    pub fn success(self) -> String {
+        assert_eq!(self.code, 0, "{}{}", self.stdout, self.stderr);
+        self.stdout
+    }
+
+    #[track_caller]
+    pub fn failure(self) -> String {
+        assert_eq!(self.code, 1, "{}{}", self.stdout, self.stderr);
+        self.stderr
+    }
+
+    #[track_caller]
+    pub fn json(self) -> Value {
+        serde_json::from_str(&self.success()).unwrap()
+    }
+}
+
+impl Gateway {
+    pub fn start(config: impl ToString) -> Self {
+        Project::new(config).serve()
+    }
+
+    pub fn url(&self) -> String {
+        format!("{}/mcp", self.base)
+    }
+
+    pub fn client(&self, era: Era) -> Client {
+        Client::new(&self.url(), era).connect()
+    }
+
+    pub fn client_with(&self, era: Era, token: &str) -> Client {
+        Client::new(&self.url(), era).token(token).connect()
+    }
+
+    pub fn log_text(&self) -> String {
+        self.log.all().join("\n")
+    }
+
+    /// Waits for a log line that has all the `fragments`.
+    #[track_caller]
+    pub fn logged(&self, fragments: &[&str]) -> String {
+        self.log.wait_for(|line| fragments.iter().all(|fragment| line.contains(fragment)))
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.child), signal).unwrap();
+    }
+
+    /// Afterwards the log is complete.
+    pub fn stop(&mut self, signal: Signal) -> ExitStatus {
+        if self.child.try_wait().unwrap().is_none() {
+            self.signal(signal);
+        }
+        self.logged(&[ENDED]);
+        self.child.wait().unwrap()
+    }
+}
+
+impl Drop for Gateway {
+    fn drop(&mut self) {
+        self.stop(Signal::INT);
+        if std::thread::panicking() {
+            eprintln!("the gateway's log:\n{}", self.log_text());
+        } else {
+            super::assert_lacks(self.log_text(), "panicked");
+        }
+    }
+}

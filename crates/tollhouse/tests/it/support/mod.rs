@@ -1,0 +1,91 @@
+mod client;
+mod gateway;
+mod real;
+mod scripted;
+mod scripted_http;
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+pub use client::{Client, ERAS, Era};
+pub use gateway::{Gateway, Output, Project};
+use parking_lot::{Condvar, Mutex};
+pub use real::{SDKS, Sdk, node_server, time_server};
+pub use scripted::{Exchange, Peer, Script, tool};
+
+/// Reached only when a test is failing.
+pub const PATIENCE: Duration = Duration::from_mins(1);
+
+pub fn root() -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).ancestors().nth(2).unwrap().to_owned()
+}
+
+#[track_caller]
+pub fn assert_has(text: impl ToString, fragment: &str) {
+    let text = text.to_string();
+    assert!(text.contains(fragment), "expected {fragment:?} in:\n{text}");
+}
+
+#[track_caller]
+pub fn assert_lacks(text: impl ToString, fragment: &str) {
+    let text = text.to_string();
+    assert!(!text.contains(fragment), "did not expect {fragment:?} in:\n{text}");
+}
+
+/// For a state that announces itself in no way, such as a process being gone.
+#[track_caller]
+pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
+    let deadline = Instant::now() + PATIENCE;
+    while !holds() {
+        assert!(Instant::now() < deadline, "timed out waiting until {what}");
+        std::thread::sleep(Duration::from_millis(20));
+    }
+}
+
+pub fn is_running(pid: impl std::fmt::Display) -> bool {
+    let state =
+        std::process::Command::new("ps").args(["-o", "stat=", "-p", &pid.to_string()]).output().unwrap();
+    state.stdout.trim_ascii().first().is_some_and(|state| *state != b'Z')
+}
+
+/// Things that happened on other threads, which a test can wait for.
+pub struct Journal<T>(Arc<(Mutex<Vec<T>>, Condvar)>);
+
+impl<T: Clone + std::fmt::Debug> Journal<T> {
+    pub fn push(&self, entry: T) {
+        self.0.0.lock().push(entry);
+        self.0.1.notify_all();
+    }
+
+    pub fn all(&self) -> Vec<T> {
+        self.0.0.lock().clone()
+    }
+
+    /// The first `count` entries that are wanted.
+    #[track_caller]
+    pub fn wait_for_many(&self, count: usize, is_wanted: impl Fn(&T) -> bool) -> Vec<T> {
+        let mut entries = self.0.0.lock();
+        let is_short = |entries: &mut Vec<T>| entries.iter().filter(|entry| is_wanted(entry)).count() < count;
+        let waited = self.0.1.wait_while_for(&mut entries, is_short, PATIENCE);
+        assert!(!waited.timed_out(), "timed out; so far: {:#?}", *entries);
+        entries.iter().filter(|entry| is_wanted(entry)).take(count).cloned().collect()
+    }
+
+    #[track_caller]
+    pub fn wait_for(&self, is_wanted: impl Fn(&T) -> bool) -> T {
+        self.wait_for_many(1, is_wanted).remove(0)
+    }
+}
+
+impl<T> Default for Journal<T> {
+    fn default() -> Self {
+        Self(Arc::default())
+    }
+}
+
+impl<T> Clone for Journal<T> {
+    fn clone(&self) -> Self {
+        Self(self.0.clone())
+    }
+}

@@ -1,0 +1,103 @@
+//! The official SDKs and reference servers, which `testing/install` provides.
+
+use std::io::{BufRead, BufReader};
+use std::process::{Child, Command, Stdio};
+
+use serde_json::{Value, json};
+
+use super::{Output, root};
+
+pub const SDKS: [Sdk; 4] = [Sdk::TypeScript1, Sdk::TypeScript2, Sdk::Python1, Sdk::Python2];
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Sdk {
+    TypeScript1,
+    TypeScript2,
+    Python1,
+    Python2,
+}
+
+/// A server that printed its URL. It is ended when this is dropped.
+pub struct Listening {
+    pub url: String,
+    child: Child,
+}
+
+fn installed(path: &str) -> String {
+    let path = root().join("testing").join(path);
+    assert!(path.exists(), "{} is missing; run testing/install", path.display());
+    path.to_str().unwrap().to_owned()
+}
+
+fn node() -> String {
+    installed("node/node_modules/.bin/node")
+}
+
+/// A configuration entry for one of npm's reference servers.
+pub fn node_server(name: &str, argument: &str) -> Value {
+    let script = installed(&format!("node/node_modules/@modelcontextprotocol/server-{name}/dist/index.js"));
+    json!({"command": node(), "args": [script, argument]})
+}
+
+pub fn time_server() -> Value {
+    json!({"command": installed("python/v2/.venv/bin/mcp-server-time")})
+}
+
+impl Sdk {
+    pub fn speaks_stateless(self) -> bool {
+        matches!(self, Self::TypeScript2 | Self::Python2)
+    }
+
+    /// Runs a plan, as `testing/README.md` describes it, and gives the report.
+    #[track_caller]
+    pub fn run(self, plan: &Value) -> Value {
+        Output::of(&mut self.client(), &plan.to_string()).json()
+    }
+
+    pub fn client(self) -> Command {
+        let [interpreter, script] = self.program("client");
+        let mut command = Command::new(interpreter);
+        command.arg(script);
+        command
+    }
+
+    /// A configuration entry for this SDK's server as a process.
+    pub fn stdio_server(self, flags: &[&str]) -> Value {
+        let [interpreter, script] = self.program("server");
+        json!({"command": interpreter, "args": ([&[script.as_str(), "stdio"], flags].concat())})
+    }
+
+    pub fn listen(self, arguments: &[&str]) -> Listening {
+        let [interpreter, script] = self.program("server");
+        Listening::start(Command::new(interpreter).arg(script).args(arguments))
+    }
+
+    fn program(self, role: &str) -> [String; 2] {
+        let version = if self.speaks_stateless() { "v2" } else { "v1" };
+        match self {
+            Self::TypeScript1 | Self::TypeScript2 => {
+                [node(), installed(&format!("node/{role}-{version}.js"))]
+            }
+            Self::Python1 | Self::Python2 => [
+                installed(&format!("python/{version}/.venv/bin/python")),
+                installed(&format!("python/{version}/{role}.py")),
+            ],
+        }
+    }
+}
+
+impl Listening {
+    fn start(command: &mut Command) -> Self {
+        let mut child = command.stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap();
+        let mut url = String::new();
+        BufReader::new(child.stdout.as_mut().unwrap()).read_line(&mut url).unwrap();
+        Self { url: url.trim().to_owned(), child }
+    }
+}
+
+impl Drop for Listening {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+}

@@ -1,0 +1,15 @@
+#![allow(clippy::unwrap_used)]
+
+mod editing;
+mod framing;
+mod json_text;
+mod messages;
+
+use proptest::test_runner::{Config, RngSeed};
+use tollhouse_wire::Limits;
+
+const LIMITS: Limits = Limits { size: 1 << 20, nesting: 16 };
+
+fn seeded() -> Config {
+    Config { cases: 512, rng_seed: RngSeed::Fixed(7), failure_persistence: None, ..Config::default() }
+}
