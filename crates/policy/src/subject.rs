@@ -3,6 +3,7 @@
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use percent_encoding::percent_decode_str;
+use tollhouse_wire::Document;
 use url::Url;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -32,6 +33,8 @@ pub struct Subject {
     pub hints: Vec<(&'static str, bool)>,
     /// Argument names, with JSON text that replaces whatever the caller sends.
     pub fixed_arguments: Vec<(String, String)>,
+    /// The tool's definition, whose schema says what type its server takes each argument for.
+    pub definition: Option<Document>,
     pub(crate) cache_id: Option<u64>,
 }
 
@@ -48,6 +51,7 @@ impl Subject {
             possible_names: Vec::new(),
             hints: Vec::new(),
             fixed_arguments: Vec::new(),
+            definition: None,
             cache_id: None,
         }
     }

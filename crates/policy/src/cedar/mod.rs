@@ -3,9 +3,11 @@
 //! Nothing is allowed unless a `permit` matches, a `forbid` beats any `permit`, and a policy that cannot be
 //! evaluated denies. Each policy is evaluated by itself, because each has its own variants (see [`variant`]).
 
+mod ambiguity;
 mod compile;
 mod entities;
 mod lint;
+mod numbers;
 mod rule;
 mod scene;
 mod syntax;
@@ -19,8 +21,9 @@ use futures_util::future::BoxFuture;
 use quick_cache::sync::Cache;
 use tollhouse_auth::Caller;
 use tollhouse_config::{Diagnostic, Policy, Report, Severity};
-use tollhouse_wire::{Object, looks_alike};
+use tollhouse_wire::Object;
 
+use self::ambiguity::DecidingArguments;
 use self::rule::Rule;
 use self::scene::{Scene, World};
 use self::variant::Assumption;
@@ -52,7 +55,7 @@ struct Open {
     /// The rules that read arguments.
     undecided: Vec<usize>,
     /// The arguments that could change the decision.
-    deciding_arguments: Vec<String>,
+    deciding: DecidingArguments,
 }
 
 #[derive(Clone)]
@@ -118,7 +121,7 @@ impl Cedar {
             Standing::Settled(decision) => self.judgement(decision, &call.subject),
             Standing::Open(open) => {
                 let arguments = call.arguments();
-                match open.lookalike(&arguments) {
+                match open.deciding.ambiguity(&arguments) {
                     Some(refusal) => Verdict::Fail(refusal).into(),
                     None => self.judgement(&self.settle(open, &arguments), &call.subject),
                 }
@@ -146,10 +149,10 @@ impl Cedar {
             settled => return Standing::Settled(settled),
         };
         let relevant = undecided.iter().map(|index| &self.rules[*index]).filter(|rule| {
-            rule.matches(Assumption::ArgumentsMatch, &scene, &self.world, &Object::empty()).unwrap_or(true)
+            rule.matches(Assumption::ArgumentsMatch, &scene, &Object::empty()).unwrap_or(true)
         });
-        let deciding_arguments = relevant.flat_map(Rule::argument_names).map(str::to_owned).collect();
-        Standing::Open(Box::new(Open { scene, permit, undecided, deciding_arguments }))
+        let deciding = DecidingArguments::new(relevant, subject);
+        Standing::Open(Box::new(Open { scene, permit, undecided, deciding }))
     }
 
     fn settle(&self, open: &Open, arguments: &Object) -> Decision {
@@ -164,7 +167,7 @@ impl Cedar {
         arguments: &Object,
     ) -> Decision {
         for &index in rules {
-            match self.rules[index].matches(Assumption::None, scene, &self.world, arguments) {
+            match self.rules[index].matches(Assumption::None, scene, arguments) {
                 Ok(true) if self.rules[index].is_forbid => return Decision::Forbidden(index),
                 Ok(true) => permit = permit.or(Some(index)),
                 Ok(false) => {}
@@ -223,8 +226,7 @@ impl Check for Cedar {
             Standing::Settled(decision) => return matches!(decision, Decision::Permitted(_)),
             Standing::Open(open) => open,
         };
-        let matches =
-            |rule: &Rule, assumption| rule.matches(assumption, &open.scene, &self.world, &Object::empty());
+        let matches = |rule: &Rule, assumption| rule.matches(assumption, &open.scene, &Object::empty());
         let undecided = || open.undecided.iter().map(|index| &self.rules[*index]);
         let is_always_forbidden = undecided()
             .any(|rule| rule.is_forbid && matches(rule, Assumption::ArgumentsDiffer).unwrap_or(true));
@@ -232,18 +234,5 @@ impl Check for Cedar {
             || undecided()
                 .any(|rule| !rule.is_forbid && matches(rule, Assumption::ArgumentsMatch).unwrap_or(false));
         may_be_permitted && !is_always_forbidden
-    }
-}
-
-impl Open {
-    /// A server that ignores case would read `Amount` where the policy read `amount`, or found none.
-    fn lookalike(&self, arguments: &Object) -> Option<String> {
-        let is_deciding = |key: &str| self.deciding_arguments.iter().any(|name| name == key);
-        arguments.iter().filter(|(key, _)| !is_deciding(key)).find_map(|(key, _)| {
-            let name = self.deciding_arguments.iter().find(|name| looks_alike(&key, name))?;
-            Some(format!(
-                "The argument {key:.80?} could be mistaken for {name:?}. Spell it exactly, and send it once."
-            ))
-        })
     }
 }

@@ -6,9 +6,10 @@ use cedar_policy::{AuthorizationError, Authorizer, Decision, EntityUid, Evaluati
 use serde_json::{Value, json};
 use tollhouse_wire::Object;
 
-use super::scene::{Scene, World};
+use super::ambiguity::{self, JsonType};
+use super::numbers::{self, AS_DECIMAL};
+use super::scene::Scene;
 use super::syntax::{attribute_use, entity, split, uses_whole_context, walk};
-use super::values::Numbers;
 use super::variant::{self, ARGUMENT_PREFIX, Assumption};
 
 type Variant = OnceLock<Result<Box<PolicySet>, String>>;
@@ -22,10 +23,11 @@ pub(super) struct Rule {
     pub(super) literals: Vec<String>,
     /// The context attributes that it reads, or nothing if it reads the context as a whole.
     pub(super) context_names: Option<Vec<String>>,
+    /// The types of the literals that it compares each argument with.
+    pub(super) argument_types: Vec<(String, JsonType)>,
     /// The scope's three constraints, in Cedar's JSON form.
     scope: Value,
     condition: Value,
-    has_decimals: bool,
     minds_other_names: bool,
     /// By assumption, then for the exposed name and for another. Most are never needed.
     variants: [[Variant; 2]; 3],
@@ -35,14 +37,14 @@ impl Rule {
     /// `policy` is in Cedar's JSON form.
     pub(super) fn new(name: &str, policy: &Value) -> Self {
         let is_forbid = policy["effect"] != "permit";
-        let condition = variant::condition_of(policy);
+        let condition = numbers::mark_decimal_reads(&variant::condition_of(policy));
         let (mut context_names, mut sample_uris) = (Vec::new(), Vec::new());
-        let (mut literals, mut has_decimals) = (Vec::new(), false);
+        let (mut literals, mut argument_types) = (Vec::new(), Vec::new());
         walk(&condition, &mut |part| {
             if let Some(("context", name)) = attribute_use(part) {
                 context_names.push(name.to_owned());
             }
-            has_decimals |= matches!(split(part), Some(("decimal", _)));
+            argument_types.extend(ambiguity::types_compared(part));
             sample_uris.extend(sample_uri(part));
             literals.extend(literal(part).map(str::to_owned));
         });
@@ -57,7 +59,7 @@ impl Rule {
             scope: json!({"principal": policy["principal"], "action": policy["action"], "resource": policy["resource"]}),
             minds_other_names: variant::under_other_name(&condition, is_forbid) != condition,
             condition,
-            has_decimals,
+            argument_types,
             variants: Default::default(),
         }
     }
@@ -76,7 +78,10 @@ impl Rule {
 
     pub(super) fn argument_names(&self) -> impl Iterator<Item = &str> {
         let names = self.context_names.iter().flatten().filter_map(|name| name.strip_prefix(ARGUMENT_PREFIX));
-        names.flat_map(|name| [Some(name), name.strip_suffix("_present")]).flatten()
+        names
+            .map(|name| name.trim_end_matches(AS_DECIMAL))
+            .flat_map(|name| [Some(name), name.strip_suffix("_present")])
+            .flatten()
     }
 
     /// A forbid matches if it does under any of the resource's names, and a permit if it does under all.
@@ -84,46 +89,31 @@ impl Rule {
         &self,
         assumption: Assumption,
         scene: &Scene,
-        world: &World,
         arguments: &Object,
     ) -> Result<bool, String> {
         let others = scene.other_resources().filter(|_| self.minds_other_names).map(Some);
         for other in [None].into_iter().chain(others) {
-            if self.matches_as(other, assumption, scene, world, arguments)? == self.is_forbid {
+            if self.matches_as(other, assumption, scene, arguments)? == self.is_forbid {
                 return Ok(self.is_forbid);
             }
         }
         Ok(!self.is_forbid)
     }
 
-    /// ToolHive documents numbers as integers but passes decimals, so policies exist for each. A policy is
-    /// tried first with the kind that it seems to be written for, because `==` across kinds is quietly false.
     fn matches_as(
         &self,
         other: Option<&EntityUid>,
         assumption: Assumption,
         scene: &Scene,
-        world: &World,
         arguments: &Object,
     ) -> Result<bool, String> {
         let policies = self.variant(assumption, other.is_some())?;
-        let kinds = [Numbers::WholeAsLong, Numbers::AllAsDecimal];
-        let mut first_cause = None;
-        for numbers in if self.has_decimals { [kinds[1], kinds[0]] } else { kinds } {
-            let request = scene.request(self.context_names.as_deref(), arguments, other, numbers)?;
-            let response =
-                Authorizer::new().is_authorized(&request, policies, scene.entities(world, numbers)?);
-            let Some(AuthorizationError::PolicyEvaluationError(error)) =
-                response.diagnostics().errors().next()
-            else {
-                return Ok(response.decision() == Decision::Allow);
-            };
-            first_cause.get_or_insert_with(|| describe(error.inner()));
-            if !matches!(error.inner(), EvaluationError::TypeError(_)) {
-                break;
-            }
+        let request = scene.request(self.context_names.as_deref(), arguments, other)?;
+        let response = Authorizer::new().is_authorized(&request, policies, &scene.entities);
+        match response.diagnostics().errors().next() {
+            Some(AuthorizationError::PolicyEvaluationError(error)) => Err(describe(error.inner())),
+            None => Ok(response.decision() == Decision::Allow),
         }
-        Err(first_cause.unwrap_or_default())
     }
 
     /// Always a permit, so that "allow" means "matches".

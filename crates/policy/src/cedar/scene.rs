@@ -1,7 +1,7 @@
 //! A caller and a subject as Cedar's principal, action, resource and context.
 
 use std::collections::{HashMap, HashSet};
-use std::sync::{LazyLock, OnceLock};
+use std::sync::LazyLock;
 
 use cedar_policy::{
     Context, Entities, Entity, EntityId, EntityTypeName, EntityUid, Request, RestrictedExpression,
@@ -11,7 +11,8 @@ use tollhouse_auth::Caller;
 use tollhouse_config::Policy;
 use tollhouse_wire::Object;
 
-use super::values::{self, Numbers};
+use super::numbers::{AS_DECIMAL, Numbers};
+use super::values;
 use super::variant::{ARGUMENT_PREFIX, OTHER_RESOURCE};
 use crate::subject::{Feature, Subject};
 
@@ -43,13 +44,9 @@ pub(super) struct Scene {
     action: EntityUid,
     /// Under its exposed name first.
     resources: Vec<EntityUid>,
-    groups: HashSet<EntityUid>,
-    parents: HashSet<EntityUid>,
     /// By the names that policies know them under.
     claims: Map<String, Value>,
-    resource_attributes: Attributes,
-    /// By [`Numbers`].
-    entities: [OnceLock<Result<Entities, String>>; 2],
+    pub(super) entities: Entities,
 }
 
 impl World {
@@ -153,16 +150,17 @@ impl Scene {
             .iter()
             .map(|(hint, value)| ((*hint).to_owned(), RestrictedExpression::new_bool(*value)));
         let parents = world.gateway_names.iter().chain([&subject.server]).filter(|name| !name.is_empty());
-        Ok(Some(Self {
+        let parents = parents.map(|name| uid("MCP", name)).collect::<Result<_, _>>()?;
+        let mut scene = Self {
             principal: uid("Client", &caller.subject)?,
             action: uid("Action", action)?,
             resources: world.names_of(subject).map(|name| uid(kind, name)).collect::<Result<_, _>>()?,
-            groups: world.groups(&caller.claims),
-            parents: parents.map(|name| uid("MCP", name)).collect::<Result<_, _>>()?,
             claims: world.named_claims(&caller.claims),
-            resource_attributes: texts.into_iter().chain(hints).collect(),
-            entities: Default::default(),
-        }))
+            entities: Entities::empty(),
+        };
+        let attributes = texts.into_iter().chain(hints).collect();
+        scene.entities = scene.build_entities(world, world.groups(&caller.claims), &attributes, &parents)?;
+        Ok(Some(scene))
     }
 
     pub(super) fn other_resources(&self) -> impl Iterator<Item = &EntityUid> {
@@ -175,7 +173,6 @@ impl Scene {
         wanted: Option<&[String]>,
         arguments: &Object,
         other: Option<&EntityUid>,
-        numbers: Numbers,
     ) -> Result<Request, String> {
         let all: Vec<String>;
         let wanted = if let Some(wanted) = wanted {
@@ -191,9 +188,14 @@ impl Scene {
                 .collect();
             &all
         };
-        let value = |name: &str| match name.strip_prefix(ARGUMENT_PREFIX) {
-            Some(argument) => values::argument(arguments, argument, numbers),
-            None => values::claim(self.claims.get(name)?, numbers),
+        let value = |name: &str| {
+            let (name, numbers) = name
+                .strip_suffix(AS_DECIMAL)
+                .map_or((name, Numbers::WholeAsLong), |name| (name, Numbers::AllAsDecimal));
+            match name.strip_prefix(ARGUMENT_PREFIX) {
+                Some(argument) => values::argument(arguments, argument, numbers),
+                None => values::claim(self.claims.get(name)?, numbers),
+            }
         };
         let other =
             other.map(|uid| (OTHER_RESOURCE.to_owned(), RestrictedExpression::new_entity_uid(uid.clone())));
@@ -203,21 +205,20 @@ impl Scene {
             .map_err(|error| error.to_string())
     }
 
-    pub(super) fn entities(&self, world: &World, numbers: Numbers) -> Result<&Entities, String> {
-        self.entities[numbers as usize]
-            .get_or_init(|| self.build_entities(world, numbers))
-            .as_ref()
-            .map_err(Clone::clone)
-    }
-
-    fn build_entities(&self, world: &World, numbers: Numbers) -> Result<Entities, String> {
+    fn build_entities(
+        &self,
+        world: &World,
+        groups: HashSet<EntityUid>,
+        resource_attributes: &Attributes,
+        resource_parents: &HashSet<EntityUid>,
+    ) -> Result<Entities, String> {
         let claims = self
             .claims
             .iter()
-            .filter_map(|(name, value)| Some((name.clone(), values::claim(value, numbers)?)));
+            .filter_map(|(name, value)| Some((name.clone(), values::claim(value, Numbers::WholeAsLong)?)));
         let operation = [("operation".to_owned(), text(self.action.id().unescaped()))];
         let mut entities = vec![
-            world.merged(&self.principal, claims.collect(), self.groups.clone())?,
+            world.merged(&self.principal, claims.collect(), groups)?,
             world.merged(&self.action, operation.into(), HashSet::new())?,
         ];
         let exposed = world.static_entities.get(&self.resources[0]).map(|given| given.clone().into_inner().1);
@@ -226,13 +227,13 @@ impl Scene {
             let given = world.static_entities.get(resource);
             let mut attributes = exposed.clone().unwrap_or_default();
             attributes.retain(|name, _| given.is_none_or(|given| given.attr(name).is_none()));
-            attributes.extend(self.resource_attributes.clone());
+            attributes.extend(resource_attributes.clone());
             let name = resource.id().unescaped();
             attributes.insert("name".into(), text(name));
             if resource.type_name().basename() == "Resource" {
                 attributes.insert("uri".into(), text(name));
             }
-            entities.push(world.merged(resource, attributes, self.parents.clone())?);
+            entities.push(world.merged(resource, attributes, resource_parents.clone())?);
         }
         world.static_entities.clone().upsert_entities(entities, None).map_err(|error| error.to_string())
     }

@@ -91,3 +91,40 @@ fn fixed_arguments_are_put_in_before_the_policy_looks() {
     assert_eq!(case.run("null").0.unwrap(), r#"{"owner":"acme"}"#);
     assert_eq!(case.call(r#"{"Owner":"evil"}"#), Denied);
 }
+
+#[test]
+fn one_rule_may_use_integers_and_decimals_side_by_side() {
+    let large = r#"context.arg_amount.greaterThan(decimal("10.0"))"#;
+    let case = forbid_when(&format!("context.arg_account == 7 && context.arg_amount != 20 && {large}"));
+    assert_eq!(case.call(r#"{"account":7,"amount":5000}"#), Denied);
+    assert_eq!(case.call(r#"{"account":7,"amount":20}"#), Allowed);
+    assert_eq!(case.call(r#"{"account":8,"amount":10.5}"#), Allowed);
+    let case = permit_when(&format!("principal.claim_level != 0 && {large}"))
+        .claims(serde_json::json!({"level": 0}));
+    assert_eq!(case.call(r#"{"amount":11}"#), Denied);
+    assert_eq!(forbid_when(r#"[decimal("1.0")].contains(resource.arg_n)"#).call(r#"{"n":1}"#), Denied);
+}
+
+#[test]
+fn an_argument_of_a_type_that_a_server_would_coerce_cannot_slip_past_a_rule() {
+    for (condition, arguments) in [
+        ("context.arg_force == true", r#"{"force":"true"}"#),
+        ("context.arg_force == true", r#"{"force":1}"#),
+        ("[7, 8].contains(context.arg_account)", r#"{"account":"7"}"#),
+        (r#"context.arg_account == "7""#, r#"{"account":7}"#),
+    ] {
+        assert_eq!(forbid_when(condition).call(arguments), Unevaluable, "{condition}");
+    }
+    let declaring = |schema: &str| {
+        let mut case = forbid_when(r#"context has arg_path && context.arg_path == "/etc""#);
+        let tool = format!(r#"{{"inputSchema":{{"properties":{{"path":{schema}}}}}}}"#);
+        case.subject.definition = Some(tollhouse_wire::Document::assembled(&tool).unwrap());
+        case
+    };
+    assert_eq!(
+        declaring(r#"{"anyOf":[{"type":"string"},{"type":"null"}]}"#).call(r#"{"path":["/etc"]}"#),
+        Unevaluable
+    );
+    assert_eq!(declaring(r#"{"type":["string","integer"]}"#).call(r#"{"path":5}"#), Allowed);
+    assert_eq!(declaring(r#"{"type":"string"}"#).call(r#"{"path":null}"#), Allowed);
+}
