@@ -3,11 +3,8 @@
 use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD;
 use http::header::{AUTHORIZATION, USER_AGENT};
 use http::{HeaderMap, HeaderName, HeaderValue, Uri};
-use percent_encoding::percent_decode_str;
 use tokio_util::task::TaskTracker;
 use tollhouse_config as config;
 use tollhouse_net::{Client, target_of};
@@ -18,6 +15,7 @@ use url::Url;
 
 use crate::failure::Failure;
 use crate::link::Link;
+use crate::secrets::{Secrets, basic_credentials};
 use crate::status::Changes;
 
 /// What the servers of one gateway have in common.
@@ -46,6 +44,7 @@ pub(crate) struct Connector {
     pub(crate) config: config::Server,
     pub(crate) context: Context,
     pub(crate) remote: Option<Arc<Remote>>,
+    pub(crate) secrets: Secrets,
 }
 
 /// A remote server's address and the headers that the operator gave it. A caller's headers never get here.
@@ -79,7 +78,13 @@ impl Connector {
         let remote = config.url.as_ref().map(|url| Remote::new(url, &config)).transpose();
         let remote =
             remote.map_err(|cause| SetupError { server: name.to_owned(), cause: cause.to_string() })?;
-        Ok(Self { name: name.to_owned(), config, context, remote: remote.map(Arc::new) })
+        Ok(Self {
+            name: name.to_owned(),
+            secrets: Secrets::of(&config),
+            config,
+            context,
+            remote: remote.map(Arc::new),
+        })
     }
 
     pub(crate) async fn connect(self: &Arc<Self>, over_sse: bool) -> Result<Arc<Link>, Failure> {
@@ -106,22 +111,6 @@ impl Connector {
             }
         }
     }
-
-    /// Servers print their environment and repeat their requests in errors, so text from one is cleared of
-    /// the secrets it was given before it is logged or shown.
-    pub(crate) fn without_secrets(&self, text: &str) -> String {
-        /// Shorter values, such as `1` or `debug`, are settings that also occur in ordinary text.
-        const SHORTEST_SECRET: usize = 6;
-        let given = self.config.env.values().chain(self.config.headers.values()).map(config::Secret::expose);
-        let query = self.config.url.iter().filter_map(Url::query).flat_map(|query| query.split('&'));
-        let mut secrets: Vec<&str> = given
-            .chain(query.filter_map(|pair| Some(pair.split_once('=')?.1)))
-            .flat_map(|secret| secret.lines().chain(secret.strip_prefix("Bearer ")))
-            .filter(|secret| secret.len() >= SHORTEST_SECRET)
-            .collect();
-        secrets.sort_unstable_by_key(|secret| std::cmp::Reverse(secret.len()));
-        secrets.into_iter().fold(text.to_owned(), |text, secret| text.replace(secret, "[hidden]"))
-    }
 }
 
 impl Remote {
@@ -129,10 +118,8 @@ impl Remote {
         let mut headers = HeaderMap::new();
         headers
             .insert(USER_AGENT, HeaderValue::from_static(concat!("tollhouse/", env!("CARGO_PKG_VERSION"))));
-        if !url.username().is_empty() || url.password().is_some() {
-            let pair = format!("{}:{}", url.username(), url.password().unwrap_or_default());
-            let pair: Vec<u8> = percent_decode_str(&pair).collect();
-            headers.insert(AUTHORIZATION, sensitive(&format!("Basic {}", STANDARD.encode(pair)))?);
+        if let Some(credentials) = basic_credentials(url) {
+            headers.insert(AUTHORIZATION, sensitive(&format!("Basic {credentials}"))?);
         }
         for (name, value) in &config.headers {
             headers.insert(HeaderName::try_from(name)?, sensitive(value.expose())?);

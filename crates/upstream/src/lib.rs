@@ -11,6 +11,7 @@ mod link;
 mod listing;
 mod party;
 mod request;
+mod secrets;
 mod server;
 mod status;
 

@@ -50,6 +50,7 @@ pub(super) fn entry(named: Named, feature: Feature, offers: &[Offer]) -> Result<
             .filter_map(|hint| Some((hint, annotations.get(hint)?.as_bool()?)))
             .collect();
     }
+    subject.definition = Some(named.item.definition.clone());
     subject.fixed_arguments = changes.iter().flat_map(|changes| changes.arguments.clone()).collect();
     Ok(Entry { subject: Arc::new(subject.listed()), offer: named.offer, definition })
 }

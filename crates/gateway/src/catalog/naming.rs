@@ -42,7 +42,7 @@ pub(super) fn name_tools<'a>(
             tool.rename(name.clone());
         }
     }
-    warnings.extend(offers.iter().flat_map(unused_overrides));
+    warnings.extend(offers.iter().flat_map(unused_settings));
     match settings.strategy {
         Strategy::Prefix if naming.is_none() && offers.len() == 1 => {}
         Strategy::Prefix => prefix(&mut tools, settings, |_| true),
@@ -135,17 +135,25 @@ fn is_allowed(rules: &Tools, own_name: &str) -> bool {
         && !rules.deny.iter().any(|glob| glob.matches(own_name))
 }
 
-fn unused_overrides(offer: &Offer) -> impl Iterator<Item = String> {
-    let is_missing = |name: &&String| {
-        offer
-            .listing
-            .as_ref()
-            .is_some_and(|listing| listing.items(List::Tools).iter().all(|tool| tool.key != **name))
+/// A `deny` that matches nothing leaves open what it was meant to close.
+fn unused_settings(offer: &Offer) -> Vec<String> {
+    let Some(tools) = offer.listing.as_ref().map(|listing| listing.items(List::Tools)) else {
+        return Vec::new();
     };
-    let missing = offer.backend.config().tools.overrides.keys().filter(is_missing);
-    missing.map(|name| {
-        format!("server `{}` lists no tool `{name}`, so its override does nothing", offer.backend.name())
-    })
+    let (server, rules) = (offer.backend.name(), &offer.backend.config().tools);
+    let overrides = rules.overrides.keys().filter(|name| tools.iter().all(|tool| tool.key != **name));
+    let globs = rules
+        .deny
+        .iter()
+        .map(|glob| ("deny", glob))
+        .chain(rules.allow.iter().flatten().map(|glob| ("allow", glob)));
+    let globs = globs.filter(|(_, glob)| !tools.iter().any(|tool| glob.matches(&tool.key)));
+    let unused = overrides
+        .map(|name| ("override", name.clone()))
+        .chain(globs.map(|(key, glob)| (key, glob.to_string())));
+    unused
+        .map(|(key, name)| format!("`{name}` under `tools.{key}` matches no tool of server `{server}`; it takes the server's own names, without a prefix"))
+        .collect()
 }
 
 /// Hidden tools take part, as they do in ToolHive: hiding a tool never hands its name to another server.

@@ -123,7 +123,7 @@ fn prefixed_names_are_ones_that_clients_accept_unique_and_stable() {
 #[test]
 fn a_filtered_tool_is_neither_listed_nor_callable_under_any_name() {
     let peer = Script::new("a", &["get_issue", "delete_issue", "create_pr", "merge"]).http();
-    let tools = json!({"allow": ["*_issue", "create_pr"], "deny": ["delete_*"], "override": {"create_pr": {"name": "open_pr"}}});
+    let tools = json!({"allow": ["*_issue", "create_pr"], "deny": ["delete_*", "a_merge"], "override": {"create_pr": {"name": "open_pr"}}});
     let gateway = Gateway::start(json!({"servers": {"a": peer.entry_with(json!({"tools": tools}))}}));
     for client in ERAS.map(|era| gateway.client(era)) {
         assert_eq!(client.tools(), ["get_issue", "open_pr"]);
@@ -133,6 +133,7 @@ fn a_filtered_tool_is_neither_listed_nor_callable_under_any_name() {
         assert_has(client.call("create_pr", json!({})).text, "Here it is called `open_pr`");
     }
     assert!(peer.got("tools/call").is_empty());
+    gateway.logged(&["`a_merge` under `tools.deny` matches no tool"]);
 }
 
 #[test]

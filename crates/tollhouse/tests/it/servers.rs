@@ -232,19 +232,24 @@ fn a_faulty_or_late_answer_fails_only_its_own_call() {
 
 #[test]
 fn secrets_reach_their_server_and_appear_nowhere_else() {
-    let (peer, (_held, refusing)) =
-        (Script::new("a", &["t"]).on("t", Exchange::hang_up).http(), refusing_url());
+    let (peer, (_held, refusing)) = (
+        Script::new("a", &["t"])
+            .on("t", |call| call.error(-1, &format!("rejected {} with {:?}", call.target, call.headers)))
+            .http(),
+        refusing_url(),
+    );
     let project = Project::new(json!({"servers": {
-        "a": {"url": format!("{}?api_key=hunter2-a", peer.url())},
+        "a": {"url": format!("{}?api_key=hunter2-a", peer.url()), "headers": {"Authorization": "Bearer hunter2-h"}},
         "b": {"url": format!("{refusing}/hunter2-path?api_key=hunter2-b")},
-        "c": {"command": "sh", "args": ["-c", "echo $KEY; echo bad key $KEY >&2"], "env": {"KEY": "hunter2-c"}},
+        "c": {"command": "sh", "args": ["-c", "echo $KEY; echo bad key $KEY $0 $1 $2 >&2", "--api-key", "hunter2-flag", "${GATEWAY_SECRET}"], "env": {"KEY": "hunter2-c"}},
     }}));
     let mut gateway = project.serve_with(&["--debug"]);
     let client = gateway.client(Era::Session);
     let mut shown = ["a_t", "b_t", "c_t"].map(|name| client.call(name, json!({})).text).concat();
     shown += &Client::new(&format!("{}/status", gateway.base), Era::Session).send("GET", "").finish().text;
     assert_eq!(peer.wait_for("t").target, "/mcp?api_key=hunter2-a");
-    gateway.logged(&["bad key [hidden]"]);
+    gateway.logged(&["bad key [hidden] --api-key [hidden] [hidden]"]);
+    assert_has(&shown, "rejected /mcp?api_key=[hidden]");
     gateway.stop(rustix::process::Signal::INT);
     assert_lacks(shown + &gateway.log_text(), "hunter2");
 }

@@ -134,7 +134,7 @@ impl Link {
     }
 
     pub(crate) fn without_secrets(&self, text: &str) -> String {
-        self.connector.without_secrets(text)
+        self.connector.secrets.hide(text)
     }
 
     pub(crate) fn is_closed(&self) -> bool {
@@ -205,7 +205,7 @@ impl Link {
             }
         }
         let server = &self.connector.name;
-        let text = self.connector.without_secrets(&String::from_utf8_lossy(&text[..text.len().min(4096)]));
+        let text = self.connector.secrets.hide(&String::from_utf8_lossy(&text[..text.len().min(4096)]));
         let text: String = text.chars().take(200).collect();
         if self.noise.fetch_add(1, Ordering::Relaxed) < NOISE_WARNINGS {
             tracing::warn!(server, "skipped output that is not a message: {text}");

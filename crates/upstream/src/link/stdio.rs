@@ -80,7 +80,7 @@ async fn attend(
     let messages = read_lines(stdout, connector.context.limits.size, |piece| link.receive(piece));
     let words = read_lines(stderr, STDERR_LINE_LIMIT, |piece| {
         let Piece::Whole(line) = piece else { return };
-        let line = connector.without_secrets(String::from_utf8_lossy(&line).trim_end());
+        let line = connector.secrets.hide(String::from_utf8_lossy(&line).trim_end());
         tracing::debug!(server = connector.name, "stderr: {line}");
         let mut last_words = last_words.lock();
         if last_words.len() == LAST_WORDS {

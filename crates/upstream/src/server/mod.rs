@@ -156,7 +156,7 @@ impl Server {
                         instance.link().close(&unsent.to_string());
                         is_retry = true;
                     }
-                    outcome => return outcome,
+                    outcome => return outcome.map(|answer| self.connector.secrets.hide_in_error(answer)),
                 }
             }
         };
