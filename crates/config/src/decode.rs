@@ -21,7 +21,8 @@ pub(crate) struct Decoded {
 }
 
 /// Reads `path`, which messages will call `name`. The error says why not.
-pub(crate) fn read(name: &str, path: &Path) -> Result<Decoded, String> {
+pub(crate) fn read(name: &str, path: &Path, environment: &Environment) -> Result<Decoded, String> {
+    environment.note_read(path);
     let mut bytes = Vec::new();
     File::open(path)
         .and_then(|file| file.take(LARGEST_FILE + 1).read_to_end(&mut bytes))
@@ -47,7 +48,7 @@ pub(crate) fn read_named(
     let absolute = Path::new(path.text()?);
     let short = absolute.strip_prefix(environment.current_dir()).unwrap_or(absolute).to_string_lossy();
     let name = if path.written().contains("${") { path.written() } else { &short };
-    match read(name, absolute) {
+    match read(name, absolute, environment) {
         Ok(decoded) => {
             let Decoded { source, .. } = &decoded;
             let is_comment = |at: usize| {

@@ -76,7 +76,9 @@ pub(crate) fn expand(node: &mut Node, environment: &Environment, report: &mut Re
     for Reference { range, form } in references(&written) {
         text.push_str(&written[copied..range.start]);
         copied = range.end;
-        match parse(&form).and_then(|variable| value(&variable, node.span.source.folder(), environment)) {
+        let value =
+            parse(&form).and_then(|variable| value(&variable, node.span.source.folder(), environment));
+        match value.inspect(|value| environment.note_expanded(value)) {
             Ok(value) => {
                 replacements
                     .push(Replacement { written: range, expanded: text.len()..text.len() + value.len() });
@@ -169,15 +171,17 @@ fn value(variable: &Variable, folder: &Path, environment: &Environment) -> Resul
             let message = if message.is_empty() { &format!("`{name}` is empty or not set") } else { message };
             (message.to_owned(), format!("set `{name}` in the environment before starting Tollhouse"))
         }),
-        Variable::File(path) => file_text(path, &environment.resolve(folder, path)).map_err(|cause| {
-            let help = "the path starts from the folder of this file, and must name UTF-8 text";
-            (format!("cannot read `{path}`: {cause}"), help.to_owned())
-        }),
+        Variable::File(path) => {
+            file_text(path, &environment.resolve(folder, path), environment).map_err(|cause| {
+                let help = "the path starts from the folder of this file, and must name UTF-8 text";
+                (format!("cannot read `{path}`: {cause}"), help.to_owned())
+            })
+        }
     }
 }
 
-fn file_text(name: &str, path: &Path) -> Result<String, String> {
-    let decoded = decode::read(name, path)?;
+fn file_text(name: &str, path: &Path, environment: &Environment) -> Result<String, String> {
+    let decoded = decode::read(name, path, environment)?;
     if !decoded.damage.is_empty() {
         return Err("it is not valid UTF-8".to_owned());
     }

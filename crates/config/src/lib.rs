@@ -18,6 +18,7 @@ mod expand;
 mod import;
 mod load;
 mod model;
+mod overlay;
 mod parse;
 mod report;
 mod rules;
@@ -31,8 +32,9 @@ pub use crate::convert::{Converted, convert, convert_in};
 pub use crate::environment::Environment;
 pub use crate::load::{Inputs, Loaded, load, load_in};
 pub use crate::model::{
-    Auth, Config, Endpoint, Gateway, Glob, Instances, Limits, Listen, Mode, Naming, Policy, Reach, Secret,
-    Server, Strategy, Tls, Token, ToolOverride, Tools, Transport,
+    Admin, Auth, CircuitBreaker, Config, Endpoint, Gateway, Glob, Health, Instances, Limits, Listen, Mode,
+    Naming, PartialFailure, Policy, Question, Reach, Secret, Server, Strategy, Tls, Token, ToolOverride,
+    Tools, Transport,
 };
 pub use crate::report::{Diagnostic, Position, Report, Severity};
 pub use crate::schema::schema;

@@ -3,10 +3,13 @@
 use std::path::PathBuf;
 
 use serde::de::DeserializeOwned;
+use url::Url;
 
 use crate::check::{self, Purpose};
 use crate::tree::{Node, Value};
-use crate::{Config, Diagnostic, Environment, Listen, Policy, Report, Severity, emit, import, rules};
+use crate::{
+    Config, Diagnostic, Environment, Listen, Policy, Report, Severity, emit, import, overlay, rules,
+};
 
 /// What the command line says about the configuration.
 #[derive(Clone, Debug, Default)]
@@ -63,6 +66,7 @@ fn build(
     let is_complete = trees.len() == inputs.files.len();
     let authz = inputs.authz_file.as_ref().and_then(|path| import::authz_file(path, environment, report));
     let mut root = trees.into_iter().reduce(|mut earlier, later| {
+        overlay::warn_of_surprises(&earlier, &later, report);
         earlier.merge(later);
         earlier
     })?;
@@ -101,6 +105,10 @@ fn build(
     let mut config = Config { listen, policy, ..deserialize(&root, report)? };
     for (gateway, policy) in config.gateways.values_mut().zip(gateway_policies) {
         gateway.policy = policy;
+    }
+    for server in config.servers.values_mut() {
+        server.expanded = environment
+            .expanded_in(server.args.iter().map(String::as_str).chain(server.url.as_ref().map(Url::as_str)));
     }
     Some(config)
 }

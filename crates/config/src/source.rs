@@ -118,7 +118,18 @@ impl Span {
         let host = text.rfind('@').unwrap_or(0);
         self.part(0..text[..end].find("//").map_or(0, |at| at + 2)).reveal();
         if host < end {
-            self.part(host..text.len().min(end + 1)).reveal();
+            // Some hosted servers keep their key in the path.
+            let path = text
+                .find("//")
+                .and_then(|at| Some(at + 2 + text[at + 2..].find('/')?))
+                .filter(|path| (host..end).contains(path));
+            let is_plain = |path: &usize| {
+                text[*path..end].split('/').all(|segment| {
+                    segment.bytes().all(|byte| byte.is_ascii_lowercase()) && segment.len() <= 6
+                })
+            };
+            let shown = path.filter(|path| !is_plain(path)).unwrap_or(end);
+            self.part(host..text.len().min(shown + 1)).reveal();
         }
     }
 }

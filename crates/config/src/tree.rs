@@ -100,7 +100,9 @@ impl Node {
 
     /// The key in the user's own spelling.
     pub(crate) fn key_name(&self) -> &str {
-        self.key.as_ref().map_or("", |key| key.text().trim_matches(['"', '\'']))
+        let name = self.key.as_ref().map_or("", |key| key.text().trim_matches(['"', '\'']));
+        // A key without a value may be a whole entry that lacks its colon, secret included.
+        if matches!(self.value, Value::Null) { name.split([' ', '=']).next().unwrap_or(name) } else { name }
     }
 
     /// A scalar's text, unless that depends on a variable that is kept.

@@ -60,7 +60,7 @@ impl<'a> Edit<'a> {
     }
 
     pub fn to_document(&self) -> Result<Document, Fault> {
-        Document::parse(&self.finish(), usize::MAX)
+        Document::assembled(&self.finish())
     }
 
     fn change(&mut self, key: Cow<'a, str>, change: Change<'a>) -> &mut Self {

@@ -31,6 +31,11 @@ impl Frame {
         format!(r#"{{"jsonrpc":"2.0","id":{id},"error":{}}}"#, error.to_json()).into()
     }
 
+    pub fn request(id: &str, method: &str, params: &str) -> Self {
+        let method = quote(method);
+        format!(r#"{{"jsonrpc":"2.0","id":{id},"method":{method},"params":{params}}}"#).into()
+    }
+
     pub fn notification(method: &str, params: Option<&str>) -> Self {
         let method = quote(method);
         match params {

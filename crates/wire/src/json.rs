@@ -114,6 +114,11 @@ impl Document {
         scan(text, nesting).map(|_| Self(text.into()))
     }
 
+    /// For text that we put together from valid parts.
+    pub fn assembled(text: &str) -> Result<Self, Fault> {
+        Self::parse(text, usize::MAX)
+    }
+
     pub fn json(&self) -> Json<'_> {
         Json(&self.0)
     }
@@ -195,6 +200,9 @@ pub fn looks_alike(left: &str, right: &str) -> bool {
             .take_while(|letter| *letter != '\0')
             .flat_map(char::to_uppercase)
             .flat_map(char::to_lowercase)
+    }
+    if left.is_ascii() && right.is_ascii() && !left.contains('\0') && !right.contains('\0') {
+        return left.eq_ignore_ascii_case(right);
     }
     folded(left).eq(folded(right))
 }

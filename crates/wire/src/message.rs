@@ -5,14 +5,23 @@ use std::borrow::Cow;
 use bytes::Bytes;
 use bytestring::ByteString;
 
-use crate::json::{Json, Member, Object, quote};
+use crate::edit::Edit;
+use crate::frame::Frame;
+use crate::json::{Json, Member, Object};
+use crate::names::meta;
 use crate::rpc_error::{RpcError, code};
 use crate::salvage::Salvaged;
 use crate::scan::{Fault, Outline, is_space, scan};
 
 const ENVELOPE_FIELDS: &[&str] = &["jsonrpc", "id", "method", "params", "result", "error"];
 /// The parameters that decide where a request goes and what the rules say about it.
-const DECIDING_PARAMS: &[&str] = &["name", "arguments", "uri", "ref", "_meta", "taskId", "requestState"];
+const DECIDING_PARAMS: &[&str] =
+    &["name", "arguments", "uri", "ref", "_meta", "taskId", "requestState", "inputResponses"];
+
+const DECIDING_MEMBERS: [(&str, &[&str]); 2] = [
+    ("ref", &["type", "name", "uri"]),
+    ("_meta", &[meta::PROTOCOL_VERSION, meta::CLIENT_CAPABILITIES, meta::PROGRESS_TOKEN, meta::RELATED_TASK]),
+];
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Limits {
@@ -56,11 +65,7 @@ impl Message {
 
     /// A request of our own. `params` is the text of a JSON object.
     pub fn request(method: &str, params: &str) -> Result<Self, Malformed> {
-        let method = quote(method);
-        Self::parse(
-            format!(r#"{{"jsonrpc":"2.0","id":0,"method":{method},"params":{params}}}"#),
-            Limits::NONE,
-        )
+        Self::parse(Frame::request("0", method, params).into_bytes(), Limits::NONE)
     }
 
     fn validate(bytes: &Bytes, limits: Limits) -> Result<Self, Fault> {
@@ -75,7 +80,11 @@ impl Message {
         let kind = classify(&Object { text: &text, members: Cow::Borrowed(&outline.envelope) })?;
         let message = Self { text, outline, kind };
         message.envelope().refuse_lookalikes(ENVELOPE_FIELDS)?;
-        message.params().refuse_lookalikes(DECIDING_PARAMS)?;
+        let params = message.params();
+        params.refuse_lookalikes(DECIDING_PARAMS)?;
+        for (key, fields) in DECIDING_MEMBERS {
+            params.object(key).map(|inner| inner.refuse_lookalikes(fields)).transpose()?;
+        }
         Ok(message)
     }
 
@@ -109,6 +118,18 @@ impl Message {
     /// Empty unless the message is a result.
     pub fn result(&self) -> Object<'_> {
         self.payload("result", &self.outline.result)
+    }
+
+    /// A member of `params._meta`.
+    pub fn meta(&self, key: &str) -> Option<Json<'_>> {
+        self.params().get("_meta")?.get(key)
+    }
+
+    /// The same message with `params` in place of its own.
+    pub fn with_params(&self, params: Edit) -> String {
+        let mut envelope = self.envelope().edit();
+        envelope.nest("params", params);
+        envelope.finish()
     }
 
     pub fn error(&self) -> Option<RpcError> {

@@ -8,6 +8,17 @@ pub mod method {
     pub const CALL_TOOL: &str = "tools/call";
     pub const GET_PROMPT: &str = "prompts/get";
     pub const READ_RESOURCE: &str = "resources/read";
+    pub const COMPLETE: &str = "completion/complete";
+    pub const SET_LOG_LEVEL: &str = "logging/setLevel";
+    pub const SUBSCRIBE: &str = "resources/subscribe";
+    pub const UNSUBSCRIBE: &str = "resources/unsubscribe";
+    pub const LISTEN: &str = "subscriptions/listen";
+    pub const ELICIT: &str = "elicitation/create";
+    pub const LIST_ROOTS: &str = "roots/list";
+    pub const ACKNOWLEDGED: &str = "notifications/subscriptions/acknowledged";
+    pub const RESOURCE_UPDATED: &str = "notifications/resources/updated";
+    pub const ROOTS_CHANGED: &str = "notifications/roots/list_changed";
+    pub const LOG: &str = "notifications/message";
     pub const CANCELLED: &str = "notifications/cancelled";
     pub const PROGRESS: &str = "notifications/progress";
 
@@ -16,6 +27,7 @@ pub mod method {
         match method {
             CALL_TOOL | GET_PROMPT => Some("name"),
             READ_RESOURCE => Some("uri"),
+            "tasks/get" | "tasks/result" | "tasks/update" | "tasks/cancel" => Some("taskId"),
             _ => None,
         }
     }
@@ -27,8 +39,12 @@ pub mod meta {
     pub const CLIENT_CAPABILITIES: &str = "io.modelcontextprotocol/clientCapabilities";
     pub const LOG_LEVEL: &str = "io.modelcontextprotocol/logLevel";
     pub const SERVER_INFO: &str = "io.modelcontextprotocol/serverInfo";
+    pub const SUBSCRIPTION_ID: &str = "io.modelcontextprotocol/subscriptionId";
+    pub const RELATED_TASK: &str = "io.modelcontextprotocol/related-task";
     pub const PROGRESS_TOKEN: &str = "progressToken";
 }
+
+pub const TASKS_EXTENSION: &str = "io.modelcontextprotocol/tasks";
 
 /// The four things that a server lists.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -73,6 +89,15 @@ impl List {
             Self::Tools => "tools",
             Self::Prompts => "prompts",
             Self::Resources | Self::Templates => "resources",
+        }
+    }
+
+    /// The member of a `subscriptions/listen` filter that asks for [`Self::changed_method`].
+    pub fn listen_key(self) -> &'static str {
+        match self {
+            Self::Tools => "toolsListChanged",
+            Self::Prompts => "promptsListChanged",
+            Self::Resources | Self::Templates => "resourcesListChanged",
         }
     }
 

@@ -10,6 +10,8 @@ pub mod code {
     pub const INTERNAL_ERROR: i64 = -32603;
     /// Session era only; the stateless era says [`INVALID_PARAMS`].
     pub const RESOURCE_NOT_FOUND: i64 = -32002;
+    /// Revision 2025-11-25 only.
+    pub const URL_ELICITATION_REQUIRED: i64 = -32042;
     pub const HEADER_MISMATCH: i64 = -32020;
     pub const MISSING_CLIENT_CAPABILITY: i64 = -32021;
     pub const UNSUPPORTED_REVISION: i64 = -32022;

@@ -1,9 +1,11 @@
 //! Reads server-sent events in bounded memory, with any of the three line endings.
 
+use std::time::Duration;
+
 use crate::lines::{Collector, Piece};
 
-/// Longer than any field name or event name that matters.
-const NAME_LIMIT: usize = 32;
+/// Longer than any field name, event name or event id that matters.
+const NAME_LIMIT: usize = 512;
 
 pub const KEEP_ALIVE: &[u8] = b": keep-alive\n\n";
 
@@ -28,6 +30,9 @@ pub struct Decoder {
     name: Vec<u8>,
     data: Collector,
     has_data: bool,
+    id: Vec<u8>,
+    last_id: Vec<u8>,
+    retry: Vec<u8>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -44,6 +49,8 @@ enum Place {
 enum Field {
     Data,
     Event,
+    Id,
+    Retry,
     Ignored,
 }
 
@@ -56,6 +63,9 @@ impl Decoder {
             name: Vec::new(),
             data: Collector::new(limit),
             has_data: false,
+            id: Vec::new(),
+            last_id: Vec::new(),
+            retry: Vec::new(),
         }
     }
 
@@ -98,6 +108,8 @@ impl Decoder {
                     match field {
                         Field::Data => self.data.push(value),
                         Field::Event => push_bounded(&mut self.name, value),
+                        Field::Id => push_bounded(&mut self.id, value),
+                        Field::Retry => push_bounded(&mut self.retry, value),
                         Field::Ignored => {}
                     }
                 }
@@ -113,6 +125,16 @@ impl Decoder {
         Some(Event { name, data: self.data.take()? })
     }
 
+    /// The id of the last whole event, from which a broken stream can be resumed.
+    pub fn last_id(&self) -> Option<&[u8]> {
+        Some(self.last_id.as_slice()).filter(|id| !id.is_empty())
+    }
+
+    /// How long the server asked to be left alone before that.
+    pub fn retry(&self) -> Option<Duration> {
+        str::from_utf8(&self.retry).ok()?.parse().ok().map(Duration::from_millis)
+    }
+
     fn begin_value(&mut self) -> Field {
         match self.field.as_slice() {
             b"data" => {
@@ -125,6 +147,14 @@ impl Decoder {
                 self.name.clear();
                 Field::Event
             }
+            b"id" => {
+                self.id.clear();
+                Field::Id
+            }
+            b"retry" => {
+                self.retry.clear();
+                Field::Retry
+            }
             _ => Field::Ignored,
         }
     }
@@ -133,7 +163,11 @@ impl Decoder {
         let is_blank = self.place == Place::Field && self.field.is_empty();
         self.place = Place::Field;
         self.field.clear();
-        if is_blank { self.finish() } else { None }
+        if !is_blank {
+            return None;
+        }
+        self.last_id.clone_from(&self.id);
+        self.finish()
     }
 }
 

@@ -8,7 +8,6 @@ const KEYS: &[(&str, &[&str])] = &[
     (
         "",
         &[
-            "admin",
             "alerts",
             "approvals",
             "audit",
@@ -25,6 +24,7 @@ const KEYS: &[(&str, &[&str])] = &[
             "tool_search",
         ],
     ),
+    ("admin", &["listen", "roles"]),
     ("servers.*", &["credentials", "image", "permissions", "registry"]),
     ("gateways.*", &["approvals", "auth_server", "guards", "hooks", "message_policies", "rate_limits"]),
 ];

@@ -14,6 +14,10 @@ const SERVER_LISTS: &[&[&str]] =
 
 /// Settings outside the servers' entries that turn servers or tools off.
 const RESTRICTIONS: &[&[&str]] = &[
+    &["disabledMcpjsonServers"],
+    &["tools", "exclude"],
+    &["amp.tools.disable"],
+    &["amp.mcpPermissions"],
     &["allowMCPServers"],
     &["allowedMcpServers"],
     &["deniedMcpServers"],
@@ -122,6 +126,11 @@ fn own_keys(mut root: Node, report: &mut Report) -> Node {
             false
         }
         "policies" => true,
+        _ if sounds_protective(key) && !own.contains(&key.as_str()) && !unavailable::is_key("", key) => {
+            let help = "Tollhouse's own keys are `auth` and `policy`; remove it if it is only for the client";
+            refuse_restriction(node, help, report);
+            false
+        }
         _ if key.to_ascii_lowercase().contains("mcp") => false,
         _ => {
             unavailable::is_key("", key)
@@ -130,4 +139,11 @@ fn own_keys(mut root: Node, report: &mut Report) -> Node {
         }
     });
     root
+}
+
+/// Whether someone who wrote this key beside `mcpServers` probably meant our `auth` or `policy`.
+fn sounds_protective(key: &str) -> bool {
+    let key = key.to_ascii_lowercase();
+    let key = key.trim_start_matches("mcp").trim_start_matches(['_', '-', '.']);
+    ["authentication", "authorization", "authz", "cedar", "policy", "rules"].contains(&key)
 }

@@ -41,8 +41,8 @@ const HARMLESS: &[(&[&str], &str)] = &[
 
 /// A setting that we do not know may protect something if its name holds one of these.
 const RESTRICTING_WORDS: &[&str] = &[
-    "active", "allow", "approv", "block", "deny", "disable", "enable", "exclude", "forbid", "include",
-    "only", "permi", "polic", "restrict", "sandbox", "secur", "tool",
+    "active", "allow", "approv", "block", "deni", "deny", "disable", "enable", "exclude", "filter", "forbid",
+    "hid", "include", "only", "permi", "polic", "restrict", "sandbox", "secur", "tool",
 ];
 
 pub(super) fn lower(mut server: Node, workspace: &Workspace, report: &mut Report) -> Node {
@@ -51,7 +51,8 @@ pub(super) fn lower(mut server: Node, workspace: &Workspace, report: &mut Report
     map.retain(|key, node| {
         let is_allow_list =
             key == "tools" || RENAMED.iter().any(|(name, to)| name == key && to.contains(&"allow"));
-        !node.is_blank() || is_allow_list && node.is_list()
+        let asks_for_sandbox = key == "permissions" && node.map().is_some();
+        !node.is_blank() || is_allow_list && node.is_list() || asks_for_sandbox
     });
     if let Some(env) = server.get_mut("env").and_then(Node::map_mut) {
         env.retain(|_, value| !matches!(value.value, Value::Null));

@@ -73,7 +73,7 @@ fn lower(root: Node, environment: &Environment, report: &mut Report) -> Node {
 /// The file's one document, which is a mapping.
 fn read(path: &Path, environment: &Environment, report: &mut Report) -> Option<Node> {
     let name = path.to_string_lossy();
-    let file = decode::read(&name, &environment.resolve(environment.current_dir(), path))
+    let file = decode::read(&name, &environment.resolve(environment.current_dir(), path), environment)
         .map_err(|cause| {
             let help = "name a YAML, JSON or TOML file";
             report.push(Diagnostic::new(

@@ -22,10 +22,29 @@ pub struct Limits {
     #[serde(with = "duration")]
     #[schemars(schema_with = "duration::schema")]
     pub session_idle: Duration,
+    /// How many calls may wait for a stateless client to come back with an answer.
+    #[schemars(range(min = 1))]
+    pub parked_calls: usize,
+    /// How long a client has to answer a server's question.
+    #[serde(with = "duration")]
+    #[schemars(schema_with = "duration::schema")]
+    pub question_timeout: Duration,
+    /// How long calls in flight may take to finish after SIGTERM.
+    #[serde(with = "duration")]
+    #[schemars(schema_with = "duration::schema")]
+    pub drain_timeout: Duration,
 }
 
 impl Default for Limits {
     fn default() -> Self {
-        Self { message: 16 << 20, nesting: 128, sessions: 100_000, session_idle: Duration::from_mins(30) }
+        Self {
+            message: 16 << 20,
+            nesting: 128,
+            sessions: 100_000,
+            session_idle: Duration::from_mins(30),
+            parked_calls: 1000,
+            question_timeout: Duration::from_mins(10),
+            drain_timeout: Duration::from_secs(25),
+        }
     }
 }

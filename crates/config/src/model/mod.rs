@@ -4,6 +4,7 @@
 
 mod auth;
 mod gateway;
+mod health;
 mod limits;
 mod listen;
 mod naming;
@@ -22,12 +23,13 @@ use url::Url;
 
 pub use self::auth::{Auth, Token};
 pub use self::gateway::{Endpoint, Gateway};
+pub use self::health::{CircuitBreaker, Health, PartialFailure};
 pub use self::limits::Limits;
 pub use self::listen::Listen;
 pub use self::naming::{Naming, Strategy};
 pub use self::policy::{Mode, Policy};
 pub(crate) use self::server::CLIENT_TYPES;
-pub use self::server::{Instances, Reach, Server, Transport};
+pub use self::server::{Instances, Question, Reach, Server, Transport};
 pub use self::tools::{ToolOverride, Tools};
 pub use self::values::{Glob, Secret};
 
@@ -64,6 +66,10 @@ pub struct Config {
     pub gateways: IndexMap<String, Gateway>,
     /// Bounds on messages and sessions.
     pub limits: Limits,
+    /// How servers are probed, and what happens while one is down.
+    pub health: Health,
+    /// Access to the gateway's own state.
+    pub admin: Admin,
 }
 
 impl Default for Config {
@@ -81,6 +87,8 @@ impl Default for Config {
             policy: None,
             gateways: IndexMap::new(),
             limits: Limits::default(),
+            health: Health::default(),
+            admin: Admin::default(),
         }
     }
 }
@@ -94,4 +102,12 @@ pub struct Tls {
     /// The private key, as PEM.
     #[schemars(extend("format" = "file"))]
     pub key_file: PathBuf,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Admin {
+    /// The bearer token for `/status` beyond loopback. Unset: one is generated and kept in the state folder.
+    #[schemars(length(min = 1))]
+    pub token: Option<Secret>,
 }

@@ -64,6 +64,40 @@ pub struct Server {
     pub max_instances: usize,
     /// Which tools are offered, and how.
     pub tools: Tools,
+    /// What the server may ask of clients. It is not told of the rest.
+    pub may_ask: Vec<Question>,
+    /// What variables and files brought into `args` and `url`, which is to be kept out of logs.
+    #[serde(skip)]
+    pub expanded: Vec<Secret>,
+}
+
+/// What a server can ask of a client.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Question {
+    /// Input from the user.
+    Elicitation,
+    /// A completion from the client's model.
+    Sampling,
+    /// The folders that the client works in.
+    Roots,
+}
+
+impl Question {
+    pub const ALL: [Self; 3] = [Self::Elicitation, Self::Sampling, Self::Roots];
+
+    /// The client capability that it needs, which is also the start of its method.
+    pub fn capability(self) -> &'static str {
+        match self {
+            Self::Elicitation => "elicitation",
+            Self::Sampling => "sampling",
+            Self::Roots => "roots",
+        }
+    }
+
+    pub fn of_method(method: &str) -> Option<Self> {
+        Self::ALL.into_iter().find(|kind| method.split('/').next() == Some(kind.capability()))
+    }
 }
 
 /// The values that clients write as a server's `type`, each with the `transport` it stands for.
@@ -111,14 +145,16 @@ impl Default for Server {
             idle_timeout: Duration::from_mins(30),
             max_instances: 100,
             tools: Tools::default(),
+            may_ask: Question::ALL.into(),
+            expanded: Vec::new(),
         }
     }
 }
 
-/// Leaves out the arguments and the URL's credentials and query, where keys are often passed.
+/// Leaves out the arguments and all of the URL but its origin, where keys are often passed.
 impl fmt::Debug for Server {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let url = self.url.as_ref().map(|url| url.origin().ascii_serialization() + url.path());
+        let url = self.url.as_ref().map(|url| url.origin().ascii_serialization());
         f.debug_struct("Server")
             .field("enabled", &self.enabled)
             .field("command", &self.command)

@@ -123,7 +123,12 @@ fn container(value: Value, source: &Arc<Source>, offset: usize) -> Node {
 }
 
 fn keyed(node: Node, key: Span) -> Node {
-    key.reveal();
+    // A key without a value may be a whole entry that lacks its colon.
+    if matches!(node.value, Value::Null) {
+        key.reveal_program()
+    } else {
+        key.reveal()
+    }
     Node { key: Some(key), ..node }
 }
 

@@ -193,3 +193,19 @@ fn codex_faults_use_its_spelling() {
         ],
     );
 }
+
+#[test]
+fn no_restriction_beside_the_servers_is_lost() {
+    for extra in [
+        r#""cedar": "forbid(principal, action, resource);""#,
+        r#""mcp_policy": {}"#,
+        r#""authentication": {"type": "tokens"}"#,
+        r#""disabledMcpjsonServers": ["s"]"#,
+        r#""tools": {"exclude": ["x"]}"#,
+    ] {
+        let case = file("c.json", format!(r#"{{{extra}, "mcpServers": {{"s": {{"command": "x"}}}}}}"#));
+        assert!(case.load().unwrap_err().to_string().contains("may restrict access"), "{extra}");
+    }
+    let sandboxed = file("c.json", r#"{"mcpServers": {"s": {"command": "x", "permissions": {}}}}"#);
+    check(&sandboxed, &["error c.json:1:39 | `permissions`"]);
+}

@@ -245,3 +245,17 @@ fn size_nesting_and_aliases_are_bounded() {
     assert!(refusal("t.toml", format!("{}a = 1", "a.".repeat(100_000))).contains("TOML"));
     assert!(refusal("t.yaml", " ".repeat(33 << 20)).contains("larger than"));
 }
+
+#[test]
+fn a_later_file_that_loosens_or_redirects_gets_a_warning() {
+    let earlier = "servers: {a: {url: 'http://one', headers: {K: v}, tools: {deny: [x], allow: [y]}}}\npolicy: {cedar: one}";
+    for (later, expected) in [
+        ("servers: {a: {url: 'http://two'}}", &["warning b.yaml:1:15 | keeps the `headers`"][..]),
+        ("servers: {a: {tools: {deny: [z]}}}", &["warning b.yaml:1:23 | `tools.deny`"]),
+        ("servers: {a: {tools: {allow: [y, z]}}}", &["warning b.yaml:1:23 | `tools.allow`"]),
+        ("policy: {cedar: two}", &["warning b.yaml:1:10 | `policy.cedar`"]),
+        ("servers: {a: {url: 'http://one/mcp', tools: {deny: [z, x], allow: []}}}", &[]),
+    ] {
+        check(&yaml(earlier).then("b.yaml", later), expected);
+    }
+}

@@ -37,7 +37,13 @@ servers:
     assert_eq!(config.listen.to_string(), "127.0.0.1:8080");
     assert_eq!(
         config.limits,
-        Limits { message: 2048, nesting: 16, sessions: 7, session_idle: Duration::from_mins(90) }
+        Limits {
+            message: 2048,
+            nesting: 16,
+            sessions: 7,
+            session_idle: Duration::from_mins(90),
+            ..Limits::default()
+        }
     );
     assert_eq!(config.allowed_origins, ["https://app.example.com"]);
     assert_eq!(server.args, ["--port", "8080", "1.10", "007", "True", "no", "1e3"]);

@@ -7,6 +7,8 @@ fn faults_do_not_show_secrets() {
     let cases = [
         yaml("servers: {a: {url: 'https://u:hunter2@h/mcp?key=hunter2', headers: {K: hunter2}, x: 1}} # hunter2"),
         yaml("servers: {a: {url: 'htp://h?key=hunter2'}}"),
+        yaml("servers: {a: {url: 'https://h/s/hunter2/mcp', x: 1}}"),
+        yaml("servers: {a: {url: 'https://h', headers: {Authorization Bearer hunter2}}}"),
         yaml("servers: {a: {url: 'https://u:hunter2?x@h'}}"),
         yaml("servers: {a: {command: 'run --key hunter2', args: [hunter2], env: {K: hunter2}, x: 1}}"),
         yaml("servers: {a: {command: run, evn: {K: hunter2}, password: hunter2}}"),
@@ -56,5 +58,5 @@ auth: {type: tokens, tokens: [{token: hunter2, subject: ann}]}
 ",
     );
     let output = format!("{:?}", case.config());
-    assert!(output.contains("https://h/mcp") && !output.contains("hunter2"), "{output}");
+    assert!(output.contains("https://h") && !output.contains("hunter2"), "{output}");
 }

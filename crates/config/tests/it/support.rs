@@ -112,7 +112,10 @@ impl Case {
     /// Asserts that the first file means `equivalent`, and that its conversion does too.
     #[track_caller]
     pub(crate) fn assert_means(&self, equivalent: &str) {
-        assert_eq!(self.config(), self.config_of("equivalent.yaml", equivalent));
+        let mut config = self.config();
+        // The equivalent spells out what variables bring in.
+        config.servers.values_mut().for_each(|server| server.expanded.clear());
+        assert_eq!(config, self.config_of("equivalent.yaml", equivalent));
         self.assert_round_trip();
     }
 

@@ -170,14 +170,8 @@ fn missing_features_are_named() {
     );
     check(&vmcp("").beside("authserver-config.yaml", ""), &["error v.yaml:5:1 | authserver-config.yaml"]);
     check(
-        &vmcp(
-            "operational:\n logLevel: debug\n failureHandling: {unhealthyThreshold: 3, partialFailureMode: fail}",
-        ),
-        &[
-            "warning v.yaml:2:2 | `logLevel`",
-            "warning v.yaml:3:20 | health",
-            "error v.yaml:3:63 | partialFailureMode",
-        ],
+        &vmcp("operational:\n logLevel: debug\n failureHandling: {statusReportingInterval: 3s}"),
+        &["warning v.yaml:2:2 | `logLevel`", "warning v.yaml:3:20 | `/status`"],
     );
     check(
         &vmcp("backends: []\naggregation: {conflictResolution: prefix, tools: [{workload: a}]}"),
@@ -228,4 +222,14 @@ fn a_faulty_authz_file_is_refused() {
         &authz(""),
         &["error a.yaml:1:1 | `version`", "error a.yaml:1:1 | `type`", "error a.yaml:1:1 | `cedar`"],
     );
+}
+
+#[test]
+fn failure_handling_becomes_health() {
+    let handling = "{healthCheckInterval: 2s, healthCheckTimeout: 0s, unhealthyThreshold: 2, \
+        partialFailureMode: bestEffort, circuitBreaker: {enabled: true, failureThreshold: 4, timeout: 9s}}";
+    let case = vmcp(&format!("operational: {{failureHandling: {handling}}}"));
+    let ours = "servers: {}\nhealth: {interval: 2s, unhealthy_threshold: 2, \
+        circuit_breaker: {enabled: true, failure_threshold: 4, timeout: 9s}}";
+    assert_eq!(case.config().health, yaml(ours).config().health);
 }

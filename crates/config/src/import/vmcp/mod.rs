@@ -48,6 +48,7 @@ pub(super) fn lower(mut file: Node, supplied: &Map, environment: &Environment, r
         tree.set(&["naming"], aggregation::lower(aggregation, &mut servers, report));
     }
     lower_timeouts(&file, &mut servers, supplied, report);
+    lower_health(&file, &mut tree);
     report_unavailable(&file, report);
     tree.set(&["servers"], file.derive(Value::Map(servers)));
     tree
@@ -186,13 +187,30 @@ fn report_unavailable(file: &Node, report: &mut Report) {
     if let Some(level) = file.at(&["operational", "logLevel"]) {
         warn_ignored(level, "logging is set on the command line", report);
     }
-    for (key, node) in
-        file.entries_at(&["operational", "failureHandling"]).filter(|(_, node)| !node.is_faulty())
-    {
-        if key != "partialFailureMode" {
-            warn_ignored(node, "tuning health checks is not available in this version", report);
-        } else if node.text() == Some("fail") {
-            unavailable::refuse(&node.span, "`partialFailureMode: fail`", report);
-        }
+    if let Some(interval) = file.at(&["operational", "failureHandling", "statusReportingInterval"]) {
+        warn_ignored(interval, "`/status` is always current", report);
+    }
+}
+
+fn lower_health(file: &Node, tree: &mut Node) {
+    const KEYS: [(&[&str], &[&str]); 7] = [
+        (&["healthCheckInterval"], &["interval"]),
+        (&["healthCheckTimeout"], &["timeout"]),
+        (&["unhealthyThreshold"], &["unhealthy_threshold"]),
+        (&["partialFailureMode"], &["partial_failure"]),
+        (&["circuitBreaker", "enabled"], &["circuit_breaker", "enabled"]),
+        (&["circuitBreaker", "failureThreshold"], &["circuit_breaker", "failure_threshold"]),
+        (&["circuitBreaker", "timeout"], &["circuit_breaker", "timeout"]),
+    ];
+    let Some(handling) = file.at(&["operational", "failureHandling"]) else { return };
+    for (theirs, ours) in KEYS {
+        let Some(node) = handling.at(theirs) else { continue };
+        let node = match node.text() {
+            // ToolHive reads a zero as "use the default".
+            Some("0" | "0s") => continue,
+            Some("bestEffort") => node.derive_text("best_effort"),
+            _ => node.clone(),
+        };
+        tree.set(&[&["health"], ours].concat(), node);
     }
 }
