@@ -112,10 +112,13 @@ impl Case {
     /// Asserts that the first file means `equivalent`, and that its conversion does too.
     #[track_caller]
     pub(crate) fn assert_means(&self, equivalent: &str) {
-        let mut config = self.config();
+        let mut configs = [self.config(), self.config_of("equivalent.yaml", equivalent)];
         // The equivalent spells out what variables bring in.
-        config.servers.values_mut().for_each(|server| server.expanded.clear());
-        assert_eq!(config, self.config_of("equivalent.yaml", equivalent));
+        configs
+            .iter_mut()
+            .flat_map(|config| config.servers.values_mut())
+            .for_each(|server| server.expanded.clear());
+        assert_eq!(configs[0], configs[1]);
         self.assert_round_trip();
     }
 
