@@ -6,6 +6,8 @@ servers:
   files:
     command: npx
     args: [-y, "@modelcontextprotocol/server-filesystem@2026.8.31", files]
+    # This server would replace that folder with whatever roots a client names.
+    may_ask: []
 
 # With a policy, whatever it does not permit is hidden and refused.
 policy:

@@ -69,7 +69,7 @@ impl Unauthenticated {
     }
 }
 
-fn bearer_token(authorization: Option<&[u8]>) -> Result<&[u8], Unauthenticated> {
+pub(crate) fn bearer_token(authorization: Option<&[u8]>) -> Result<&[u8], Unauthenticated> {
     let mut parts = authorization.ok_or(Unauthenticated::Missing)?.splitn(2, |byte| *byte == b' ');
     if !parts.next().is_some_and(|scheme| scheme.eq_ignore_ascii_case(b"bearer")) {
         return Err(Unauthenticated::NotBearer);

@@ -78,7 +78,10 @@ pub(crate) fn expand(node: &mut Node, environment: &Environment, report: &mut Re
         copied = range.end;
         let value =
             parse(&form).and_then(|variable| value(&variable, node.span.source.folder(), environment));
-        match value.inspect(|value| environment.note_expanded(value)) {
+        if let (Form::Braced(_), Ok(value)) = (&form, &value) {
+            environment.note_expanded(value);
+        }
+        match value {
             Ok(value) => {
                 replacements
                     .push(Replacement { written: range, expanded: text.len()..text.len() + value.len() });

@@ -4,24 +4,43 @@ use bytes::Bytes;
 use http::StatusCode;
 use serde_json::json;
 use tollhouse_policy::Refusal;
-use tollhouse_upstream::Failure;
+use tollhouse_upstream::{Answered, Failure};
 use tollhouse_wire::names::{List, method};
-use tollhouse_wire::{Era, Frame, Kind, Malformed, Message, RpcError, code};
+use tollhouse_wire::{Era, Fault, Frame, Kind, Malformed, Object, RpcError, code, quote};
 
-use crate::pipeline::Asker;
+use crate::asker::Asker;
 use crate::record::Record;
+use crate::translate;
 
 pub(crate) enum Answer {
     /// A server's own result or error.
-    Relayed(Message),
-    /// A JSON array of definitions.
-    Listed(List, Bytes),
+    Relayed(Answered),
+    /// `items` is a JSON array of definitions.
+    Listed {
+        list: List,
+        items: Bytes,
+        caching: Caching,
+    },
+    /// The members of a result of our own.
+    Own(&'static str),
+    /// `requests` is the text of `inputRequests`.
+    InputRequired {
+        requests: String,
+        state: Option<String>,
+    },
     Refused(Refusal),
     Failed {
         server: String,
         failure: Failure,
     },
     Error(RpcError),
+}
+
+/// What the servers say of caching a result.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Caching {
+    pub(crate) milliseconds: u64,
+    pub(crate) is_private: bool,
 }
 
 /// A response, and its status if it goes by HTTP.
@@ -31,20 +50,32 @@ pub(crate) struct Reply {
 }
 
 impl Answer {
-    /// `id` is the caller's, as JSON text.
-    pub(crate) fn into_reply(self, id: &str, asker: &Asker, record: &Record) -> Reply {
+    /// `id` is the caller's, as JSON text. This also completes the record.
+    pub(crate) fn into_reply(self, id: &str, asker: &Asker, mut record: Record) -> Reply {
+        record.conclude(&self);
         let era = asker.revision.era();
         match self {
-            Self::Relayed(message) if message.kind() == Kind::Result => {
-                relay_result(&message, id, asker, &record.method)
+            Self::Relayed(answered) if answered.message.kind() == Kind::Result => {
+                relay_result(&answered, id, asker, &record.method)
             }
-            Self::Relayed(message) => relay_error(&message, id, era),
-            Self::Listed(list, items) => {
-                let members = match era {
-                    Era::Session => "",
-                    Era::Stateless => caching_members(asker.endpoint.is_personal()),
-                };
-                Reply::ok(Frame::shared_result(id, members, list.result_key(), items))
+            Self::Relayed(answered) => relay_error(&answered, id, era, &record.method),
+            Self::Listed { list, items, caching } => {
+                let members = if era == Era::Stateless { caching.members(asker) } else { String::new() };
+                Reply::ok(Frame::shared_result(id, &members, list.result_key(), items))
+            }
+            Self::Own(members) if era == Era::Session => {
+                Reply::ok(Frame::result(id, &format!("{{{members}}}")))
+            }
+            Self::Own(members) => {
+                Reply::ok(Frame::result(id, &format!(r#"{{{members},"resultType":"complete"}}"#)))
+            }
+            Self::InputRequired { requests, state } => {
+                let state =
+                    state.map(|state| format!(r#","requestState":{}"#, quote(&state))).unwrap_or_default();
+                Reply::ok(Frame::result(
+                    id,
+                    &format!(r#"{{"resultType":"input_required","inputRequests":{requests}{state}}}"#),
+                ))
             }
             Self::Refused(Refusal { message, http_status }) => {
                 let error = RpcError::new(code::FORBIDDEN, message)
@@ -70,6 +101,14 @@ impl Answer {
     }
 }
 
+impl Caching {
+    /// The members that the stateless era asks of a result that may be cached, each followed by a comma.
+    pub(crate) fn members(self, asker: &Asker) -> String {
+        let scope = if self.is_private || asker.endpoint.is_personal() { "private" } else { "public" };
+        format!(r#""resultType":"complete","ttlMs":{},"cacheScope":"{scope}","#, self.milliseconds)
+    }
+}
+
 impl Reply {
     pub(crate) fn ok(frame: Frame) -> Self {
         Self { frame, status: StatusCode::OK }
@@ -86,35 +125,33 @@ impl Reply {
         Self { frame: Frame::error(id, error), status }
     }
 
+    /// For a request that may be sent again, here or elsewhere.
+    pub(crate) fn unavailable(id: &str, cause: &str) -> Self {
+        let error = RpcError::new(
+            code::INTERNAL_ERROR,
+            format!("{cause}. The request was not carried out; try again later."),
+        );
+        Self::rejected(StatusCode::SERVICE_UNAVAILABLE, id, &error)
+    }
+
     pub(crate) fn malformed(malformed: &Malformed) -> Self {
-        let status = match malformed.fault {
-            tollhouse_wire::Fault::TooLarge(_) => StatusCode::PAYLOAD_TOO_LARGE,
-            _ => StatusCode::BAD_REQUEST,
-        };
+        let is_too_large = matches!(malformed.fault, Fault::TooLarge(_));
+        let status = if is_too_large { StatusCode::PAYLOAD_TOO_LARGE } else { StatusCode::BAD_REQUEST };
         Self::rejected(status, malformed.reply_id(), &malformed.to_error())
     }
 }
 
-/// The members that the stateless era asks of a result that may be cached, each followed by a comma.
-pub(crate) fn caching_members(is_personal: bool) -> &'static str {
-    if is_personal {
-        r#""resultType":"complete","ttlMs":0,"cacheScope":"private","#
-    } else {
-        r#""resultType":"complete","ttlMs":0,"cacheScope":"public","#
-    }
-}
-
-fn relay_result(message: &Message, id: &str, asker: &Asker, method: &str) -> Reply {
-    let result = message.result();
-    let is_complete = result.string("resultType").is_none_or(|kind| kind == "complete");
-    let mut result = result.edit();
+fn relay_result(answered: &Answered, id: &str, asker: &Asker, method: &str) -> Reply {
+    let given = answered.message.result();
+    let is_complete = given.string("resultType").is_none_or(|kind| kind == "complete");
+    let mut result = given.clone().edit();
     match asker.revision.era() {
-        Era::Session if !is_complete => {
+        Era::Session if !is_complete && answered.era == Era::Stateless => {
             let cause =
-                "The server needs input from the client, which it cannot be asked for in this revision";
+                "The server answered with a kind of result that the client's protocol revision does not have";
             return Reply::error(id, RpcError::new(code::INTERNAL_ERROR, cause), Era::Session);
         }
-        Era::Session => {}
+        Era::Session => translate::result(&given, &mut result, asker.revision, answered.era),
         Era::Stateless => {
             result.supply("resultType", r#""complete""#);
             if is_complete && method == method::READ_RESOURCE {
@@ -126,15 +163,22 @@ fn relay_result(message: &Message, id: &str, asker: &Asker, method: &str) -> Rep
             }
         }
     }
-    let mut envelope = message.envelope().edit();
+    let mut envelope = answered.message.envelope().edit();
     Reply::ok(envelope.set("id", id).nest("result", result).remove("error").remove("method").finish().into())
 }
 
-fn relay_error(message: &Message, id: &str, era: Era) -> Reply {
-    let given = message.error().map_or(code::INTERNAL_ERROR, |error| error.code);
-    let code = code_in(era, given);
+fn relay_error(answered: &Answered, id: &str, era: Era, method: &str) -> Reply {
+    let Answered { message, era: server_era } = answered;
+    let code = match (message.error().map_or(code::INTERNAL_ERROR, |error| error.code), server_era, era) {
+        // These are about our own hop. The client would try to mend what it did not get wrong.
+        (code::HEADER_MISMATCH | code::UNSUPPORTED_REVISION, Era::Stateless, _) => code::INTERNAL_ERROR,
+        (code::INVALID_PARAMS, Era::Stateless, Era::Session) if method == method::READ_RESOURCE => {
+            code::RESOURCE_NOT_FOUND
+        }
+        (given, ..) => code_in(era, given),
+    };
     let mut envelope = message.envelope().edit();
-    if let Some(mut error) = message.envelope().object("error").map(tollhouse_wire::Object::edit) {
+    if let Some(mut error) = message.envelope().object("error").map(Object::edit) {
         error.set("code", code.to_string()).supply("message", r#""""#);
         envelope.nest("error", error);
     }
@@ -144,9 +188,11 @@ fn relay_error(message: &Message, id: &str, era: Era) -> Reply {
     }
 }
 
+/// The stateless era has retired two codes.
 fn code_in(era: Era, code: i64) -> i64 {
     match (era, code) {
         (Era::Stateless, code::RESOURCE_NOT_FOUND) => code::INVALID_PARAMS,
+        (Era::Stateless, code::URL_ELICITATION_REQUIRED) => code::INTERNAL_ERROR,
         _ => code,
     }
 }

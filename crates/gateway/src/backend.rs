@@ -4,71 +4,141 @@
 use std::sync::Arc;
 
 use tollhouse_config as config;
-use tollhouse_policy::Admitted;
-use tollhouse_upstream::{Context, Failure, Listing, Party, Request, Server, SetupError, Status};
-use tollhouse_wire::Message;
-use tollhouse_wire::names::method;
+use tollhouse_policy::{Admitted, Feature};
+use tollhouse_upstream::{
+    Answered, Context, Failure, Listener, Listing, Party, Request, Server, SetupError, Status, Subscription,
+};
+use tollhouse_wire::{LogLevel, Message, Mirror};
 
 #[derive(Clone)]
-pub(crate) struct Backend(Arc<Server>);
+pub(crate) struct Backend {
+    server: Arc<Server>,
+    /// That of one snapshot. The server itself may outlast it.
+    config: Arc<config::Server>,
+}
+
+/// What goes to a server with a call, beside the call itself.
+#[derive(Clone)]
+pub(crate) struct Delivery {
+    pub(crate) listener: Listener,
+    pub(crate) log_level: Option<LogLevel>,
+    pub(crate) mirrors: Option<Arc<[Mirror]>>,
+    /// The server's own id, for a request about a task.
+    pub(crate) task_id: Option<String>,
+}
 
 impl Backend {
-    pub(crate) fn new(name: &str, config: config::Server, context: Context) -> Result<Self, SetupError> {
-        Server::new(name, config, context).map(Self)
+    /// Takes over one of the `running` servers if it can.
+    pub(crate) fn new(
+        name: &str,
+        config: &config::Server,
+        context: &Context,
+        running: &[Self],
+    ) -> Result<Self, SetupError> {
+        let server = match running.iter().find(|old| old.name() == name && old.server.can_become(config)) {
+            Some(old) => old.server.clone(),
+            None => Server::new(name, config.clone(), context.clone())?,
+        };
+        Ok(Self { server, config: Arc::new(config.clone()) })
     }
 
-    pub(crate) async fn forward(&self, party: &Party, admitted: &Admitted) -> Result<Message, Failure> {
+    pub(crate) async fn forward(
+        &self,
+        admitted: &Admitted,
+        delivery: &Delivery,
+    ) -> Result<Answered, Failure> {
         let call = admitted.call();
-        let is_named = method::subject_key(&call.message.method()) == Some("name");
-        let own_name = is_named.then_some(call.subject.own_name.as_str());
-        self.0.call(party, Request { message: &call.message, own_name }).await
+        let is_named = matches!(call.subject.feature, Feature::Tool | Feature::Prompt);
+        let request = Request {
+            message: &call.message,
+            own_name: delivery.task_id.as_deref().or(is_named.then_some(&call.subject.own_name)),
+            mirrors: delivery.mirrors.as_deref().unwrap_or_default(),
+            log_level: delivery.log_level,
+            listener: Some(&delivery.listener),
+        };
+        self.server.call(&delivery.listener.party, request).await
+    }
+
+    pub(crate) async fn subscribe(
+        &self,
+        admitted: &Admitted,
+        listener: Listener,
+    ) -> Result<Subscription, Failure> {
+        self.server.subscribe(listener, &admitted.call().subject.own_name).await
+    }
+
+    /// Only what is named as a notification gets through, or a call without an id would go around the rules.
+    pub(crate) fn notify(&self, party: &Party, notification: &Message) {
+        if notification.method().starts_with("notifications/") {
+            self.server.notify(party, notification);
+        }
     }
 
     pub(crate) fn name(&self) -> &str {
-        self.0.name()
+        self.server.name()
     }
 
     pub(crate) fn config(&self) -> &config::Server {
-        self.0.config()
+        &self.config
     }
 
     pub(crate) fn status(&self) -> Status {
-        self.0.status()
+        self.server.status()
     }
 
     pub(crate) fn listing(&self, party: Option<&Party>) -> Option<Arc<Listing>> {
-        party.map_or_else(|| self.0.first_listing(), |party| self.0.listing(party))
+        party.map_or_else(|| self.server.first_listing(), |party| self.server.listing(party))
+    }
+
+    pub(crate) fn is_among(&self, others: &[Self]) -> bool {
+        others.iter().any(|other| Arc::ptr_eq(&self.server, &other.server))
     }
 
     pub(crate) fn is_awaited(&self) -> bool {
-        self.0.is_awaited()
+        self.server.is_awaited()
     }
 
     pub(crate) async fn awaited(&self) {
-        self.0.awaited().await;
+        self.server.awaited().await;
     }
 
     pub(crate) fn is_prepared(&self, party: &Party) -> bool {
-        self.0.is_prepared(party)
+        self.server.is_prepared(party)
     }
 
     pub(crate) async fn prepare(&self, party: &Party) {
-        self.0.prepare(party).await;
+        self.server.prepare(party).await;
     }
 
     pub(crate) async fn settled(&self) {
-        self.0.settled().await;
+        self.server.settled().await;
     }
 
     pub(crate) fn end_session(&self, party: &Party) {
-        self.0.end_session(party);
+        self.server.end_session(party);
     }
 
     pub(crate) fn start(&self) {
-        self.0.start();
+        self.server.start();
+    }
+
+    /// Keeps a running server under this snapshot's settings.
+    pub(crate) fn carry_on(&self, has_new_health_settings: bool) {
+        self.server.reconfigure(config::Server::clone(&self.config));
+        if has_new_health_settings || !self.status().is_up() {
+            self.server.probe_soon();
+        }
+    }
+
+    pub(crate) fn retire(&self) {
+        tokio::spawn(self.server.clone().retire());
     }
 
     pub(crate) fn stop(&self) {
-        self.0.stop();
+        self.server.stop();
+    }
+
+    pub(crate) fn is_stopped(&self) -> bool {
+        self.server.is_stopped()
     }
 }

@@ -1,77 +1,82 @@
 //! A client that has one channel for all its messages: stdio, or the 2024-11-05 transport.
 
+use std::pin::pin;
 use std::sync::{Arc, OnceLock};
 
-use tokio::sync::{Semaphore, mpsc};
-use tokio_util::sync::CancellationToken;
-use tollhouse_auth::Caller;
+use futures_util::StreamExt;
+use tokio::sync::mpsc;
+use tokio_util::task::TaskTracker;
 use tollhouse_wire::names::method;
-use tollhouse_wire::{Frame, Kind, Message, RpcError, code};
+use tollhouse_wire::{Era, Frame, Kind, Message, RpcError, code};
 
-use crate::endpoint::Endpoint;
+use crate::answer::Reply;
+use crate::asker::Visitor;
+use crate::cancellation::OpenRequests;
 use crate::era::session::Session;
 use crate::era::{declared_revision, stateless};
-use crate::gateway::Gateway;
+use crate::running::Running;
 
-/// A request keeps its place until its answer is queued, so a client that stops reading is soon not read.
-const OPEN_REQUESTS: u32 = 256;
 const QUEUED_MESSAGES: usize = 16;
 
 pub(crate) struct Duplex {
-    gateway: Arc<Gateway>,
-    endpoint: Arc<Endpoint>,
-    user: Arc<str>,
+    /// Its endpoint and user, which every message must have.
+    scope: String,
     session: OnceLock<Arc<Session>>,
+    /// A request stays open until its answer is queued, so a client that stops reading is soon refused.
+    requests: OpenRequests,
+    /// The requests that will end by themselves, which a subscription does not.
+    answering: TaskTracker,
     outgoing: mpsc::Sender<Frame>,
-    places: Arc<Semaphore>,
-    closed: CancellationToken,
 }
 
 impl Duplex {
-    pub(crate) fn new(
-        gateway: Arc<Gateway>,
-        endpoint: Arc<Endpoint>,
-        caller: &Caller,
-    ) -> (Arc<Self>, mpsc::Receiver<Frame>) {
+    pub(crate) fn new(visitor: &Visitor) -> (Arc<Self>, mpsc::Receiver<Frame>) {
         let (outgoing, queued) = mpsc::channel(QUEUED_MESSAGES);
-        let places = Arc::new(Semaphore::new(OPEN_REQUESTS as usize));
-        let (user, closed) = (caller.user.clone(), CancellationToken::new());
-        (
-            Arc::new(Self { gateway, endpoint, user, session: OnceLock::new(), outgoing, places, closed }),
-            queued,
-        )
+        let duplex = Self {
+            scope: visitor.scope(),
+            session: OnceLock::new(),
+            requests: OpenRequests::default(),
+            answering: TaskTracker::new(),
+            outgoing,
+        };
+        (Arc::new(duplex), queued)
     }
 
-    pub(crate) fn belongs_to(&self, endpoint: &Endpoint, caller: &Caller) -> bool {
-        self.endpoint.name == endpoint.name && self.user == caller.user
+    pub(crate) fn belongs_to(&self, visitor: &Visitor) -> bool {
+        self.scope == visitor.scope()
     }
 
-    /// Starts on a request, whose answer is queued when it is ready.
-    pub(crate) async fn receive(self: &Arc<Self>, caller: Arc<Caller>, message: Message) {
+    /// Starts on a request, whose messages are queued as they come, or takes any other message.
+    pub(crate) async fn receive(self: &Arc<Self>, visitor: Visitor, message: Message) {
         if message.kind() != Kind::Request {
-            return;
+            if let Some(id) =
+                message.params().get("requestId").filter(|_| message.method() == method::CANCELLED)
+            {
+                self.requests.cancel(id);
+            }
+            return self.session.get().into_iter().for_each(|session| session.receive(&visitor, &message));
         }
-        let Ok(place) = self.places.clone().acquire_owned().await else { return };
-        // Decided here, so that a request written right behind `initialize` finds the session.
+        let Some(ticket) = self.requests.open(message.id()) else {
+            return self
+                .send(Reply::unavailable(message.id().text(), "Too many requests are open").frame)
+                .await;
+        };
         let is_stateless = declared_revision(&message).is_some();
-        if !is_stateless && message.method() == method::INITIALIZE {
-            self.session.get_or_init(|| Session::open(&self.gateway, &self.endpoint, &caller, &message));
-        }
-        let (duplex, session) = (self.clone(), self.session.get().cloned());
-        tokio::spawn(self.closed.clone().run_until_cancelled_owned(async move {
-            let endpoint = duplex.endpoint.clone();
-            let frame = match session {
-                _ if is_stateless => stateless::handle(endpoint, caller, message).await.frame,
-                Some(session) => session.handle(endpoint, caller, message).await.frame,
-                None if message.method() == method::PING => Frame::result(message.id().text(), "{}"),
-                None => {
-                    let cause = "Send `initialize` first, or name a stateless revision in `params._meta`";
-                    Frame::error(message.id().text(), &RpcError::new(code::INVALID_PARAMS, cause))
-                }
-            };
-            duplex.send(frame).await;
-            drop(place);
-        }));
+        let opens_session =
+            !is_stateless && message.method() == method::INITIALIZE && self.session.get().is_none();
+        // Decided here, so that a request written right behind `initialize` finds the session.
+        let opened = opens_session.then(|| {
+            (self.session.get_or_init(|| Session::open(&visitor, &message)).clone(), visitor.clone())
+        });
+        let answering = (message.method() != method::LISTEN).then(|| self.answering.token());
+        let (duplex, running) = (self.clone(), self.start(visitor, message, is_stateless));
+        tokio::spawn(async move {
+            ticket.run(pin!(duplex.pump(running))).await;
+            drop(answering);
+            if let Some((session, visitor)) = opened {
+                duplex.pump(session.stand(visitor)).await;
+            }
+        });
     }
 
     pub(crate) async fn send(&self, frame: Frame) {
@@ -79,14 +84,35 @@ impl Duplex {
         let _ = self.outgoing.send(frame).await;
     }
 
-    /// Abandons the requests that are still open.
-    pub(crate) fn close(&self) {
-        self.places.close();
-        self.closed.cancel();
+    /// Waits until every open request has been answered. The client can answer no more questions.
+    pub(crate) async fn drained(&self) {
+        self.session.get().inspect(|session| session.stop_asking());
+        self.answering.close();
+        self.answering.wait().await;
     }
 
-    /// Waits until every open request has been answered.
-    pub(crate) async fn drained(&self) {
-        let _ = self.places.acquire_many(OPEN_REQUESTS).await;
+    /// Abandons whatever is still open.
+    pub(crate) fn close(&self) {
+        self.requests.close();
+        self.session.get().inspect(|session| session.end());
+    }
+
+    fn start(&self, visitor: Visitor, request: Message, is_stateless: bool) -> Running {
+        let id = request.id().text();
+        match self.session.get() {
+            _ if is_stateless => stateless::start(visitor, request, None),
+            Some(session) => session.start(visitor, request),
+            None if request.method() == method::PING => Reply::ok(Frame::result(id, "{}")).into(),
+            None => {
+                let cause = "Send `initialize` first, or name a stateless revision in `params._meta`";
+                Reply::error(id, RpcError::new(code::INVALID_PARAMS, cause), Era::Session).into()
+            }
+        }
+    }
+
+    async fn pump(&self, mut running: Running) {
+        while let Some(step) = running.next().await {
+            self.send(step.into_frame()).await;
+        }
     }
 }

@@ -1,15 +1,19 @@
-//! One MCP endpoint: its servers, its callers and its rules.
+//! One MCP endpoint under one configuration: its servers, its callers and its rules.
 
 use std::collections::HashSet;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use futures_util::future::join_all;
 use parking_lot::Mutex;
+use quick_cache::Equivalent;
 use quick_cache::sync::Cache;
+use tokio_util::sync::CancellationToken;
 use tollhouse_auth::{Authenticator, Caller};
-use tollhouse_config::{self as config, Naming, Report, Strategy};
+use tollhouse_config::{self as config, Config, Naming, Report, Strategy, Tools};
 use tollhouse_policy::Rules;
-use tollhouse_upstream::{Changes, Party, Status};
+use tollhouse_upstream::{Changes, Party};
+use tollhouse_wire::{Era, Json};
 
 use crate::backend::Backend;
 use crate::catalog::{Catalog, Offer, prefix_of};
@@ -17,41 +21,54 @@ use crate::seat::{Seat, View};
 
 const CACHED_CATALOGS: usize = 64;
 const CACHED_SEATS: usize = 10_000;
+const CACHED_CAPABILITIES_SIZE: usize = 4096;
 const REMEMBERED_WARNINGS: usize = 1000;
 
+/// The clients' era, and each server's listing with whether it is up.
+type CatalogKey = (Era, Vec<(u64, bool)>);
+
 pub(crate) struct Endpoint {
+    id: u64,
     /// Nothing, for the one endpoint at `/mcp`.
     pub(crate) name: Option<String>,
-    /// What it calls itself to clients.
-    pub(crate) title: String,
+    pub(crate) config: Arc<Config>,
     pub(crate) backends: Vec<Backend>,
     pub(crate) authenticator: Authenticator,
     pub(crate) rules: Rules,
+    pub(crate) changes: Changes,
+    /// Cancelled when a reload has put another in its place.
+    pub(crate) replaced: CancellationToken,
     naming: Option<Naming>,
-    changes: Changes,
-    /// By each server's listing and whether it is up. Most seats share one.
-    catalogs: Cache<Vec<(u64, bool)>, Arc<Catalog>>,
-    stateless_seats: Cache<Arc<str>, Arc<Seat>>,
+    /// Most seats share one.
+    catalogs: Cache<CatalogKey, Arc<Catalog>>,
+    /// By user and capabilities.
+    stateless_seats: Cache<(Arc<str>, Box<str>), Arc<Seat>>,
     warned: Mutex<HashSet<String>>,
 }
 
+#[derive(Hash)]
+struct SeatKey<'a>(&'a str, &'a str);
+
 impl Endpoint {
     pub(crate) fn new(
-        gateway_name: &str,
+        config: &Arc<Config>,
         settings: config::Endpoint,
         all_backends: &[Backend],
         changes: Changes,
     ) -> Result<Self, Report> {
+        static NEXT_ID: AtomicU64 = AtomicU64::new(1);
         let realm = settings.name.as_deref().filter(|_| settings.own_auth).unwrap_or_default();
         let is_served = |backend: &&Backend| settings.servers.iter().any(|name| name == backend.name());
         Ok(Self {
-            title: gateway_name.to_owned(),
+            id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
+            config: config.clone(),
             backends: all_backends.iter().filter(is_served).cloned().collect(),
             authenticator: Authenticator::new(&settings.auth, realm),
-            rules: Rules::new(gateway_name, &settings)?,
+            rules: Rules::new(config, &settings)?,
             name: settings.name,
             naming: settings.naming,
             changes,
+            replaced: CancellationToken::new(),
             catalogs: Cache::new(CACHED_CATALOGS),
             stateless_seats: Cache::new(CACHED_SEATS),
             warned: Mutex::default(),
@@ -68,10 +85,24 @@ impl Endpoint {
         self.rules.has_policy() || self.authenticator.needs_token()
     }
 
-    pub(crate) fn stateless_seat(&self, caller: &Caller) -> Arc<Seat> {
-        self.stateless_seats.get(&caller.user).unwrap_or_else(|| {
-            let seat = Seat::stateless(caller);
-            self.stateless_seats.insert(caller.user.clone(), seat.clone());
+    /// Its one server, if no rule of any kind is about what that offers. Then a name or a method that we do
+    /// not know can go around nothing, and is passed on.
+    pub(crate) fn plain_backend(&self) -> Option<&Backend> {
+        let [only] = self.backends.as_slice() else { return None };
+        (!self.rules.has_policy() && self.naming.is_none() && only.config().tools == Tools::default())
+            .then_some(only)
+    }
+
+    pub(crate) fn backend(&self, name: &str) -> Option<&Backend> {
+        self.backends.iter().find(|backend| backend.name() == name)
+    }
+
+    pub(crate) fn stateless_seat(&self, caller: &Caller, capabilities: Json) -> Arc<Seat> {
+        self.stateless_seats.get(&SeatKey(&caller.user, capabilities.text())).unwrap_or_else(|| {
+            let seat = Seat::stateless(caller, capabilities);
+            if capabilities.text().len() <= CACHED_CAPABILITIES_SIZE {
+                self.stateless_seats.insert((caller.user.clone(), capabilities.text().into()), seat.clone());
+            }
             seat
         })
     }
@@ -100,24 +131,21 @@ impl Endpoint {
         self.view(seat).catalog.clone()
     }
 
-    pub(crate) async fn whole_catalog(&self, seat: &Seat) -> Arc<Catalog> {
-        self.catalog_for(seat, |_| false).await
-    }
-
     /// What the servers offer `party`, or what they offered when they were detected.
     pub(crate) fn catalog(&self, party: Option<&Party>) -> Arc<Catalog> {
         let offer = |backend: &Backend| Offer {
-            is_up: matches!(backend.status(), Status::Ready { .. }),
+            is_up: backend.status().is_up(),
             listing: backend.listing(party),
             prefix: prefix_of(self.naming.as_ref(), backend.name(), self.backends.len()),
             backend: backend.clone(),
         };
         let offers: Vec<Offer> = self.backends.iter().map(offer).collect();
-        let key =
+        let era = party.map_or(Era::Stateless, |party| party.era);
+        let listings =
             offers.iter().map(|offer| (offer.listing.as_ref().map_or(0, |listing| listing.id), offer.is_up));
-        let key: Vec<_> = key.collect();
+        let key = (era, listings.collect());
         self.catalogs.get(&key).unwrap_or_else(|| {
-            let catalog = Arc::new(Catalog::new(offers, self.naming.as_ref()));
+            let catalog = Arc::new(Catalog::new(offers, self.naming.as_ref(), era));
             self.warn_once(catalog.warnings.iter().chain(&catalog.conflicts));
             self.catalogs.insert(key, catalog.clone());
             catalog
@@ -126,11 +154,20 @@ impl Endpoint {
 
     fn view(&self, seat: &Seat) -> Arc<View> {
         let change_count = self.changes.count();
-        if let Some(view) = seat.view.load_full().filter(|view| view.change_count == change_count) {
+        if let Some(view) = seat
+            .view
+            .load_full()
+            .filter(|view| (view.endpoint_id, view.change_count) == (self.id, change_count))
+        {
             return view;
         }
         let is_prepared = self.backends.iter().all(|backend| backend.is_prepared(&seat.party));
-        let view = Arc::new(View { change_count, catalog: self.catalog(Some(&seat.party)), is_prepared });
+        let view = Arc::new(View {
+            endpoint_id: self.id,
+            change_count,
+            catalog: self.catalog(Some(&seat.party)),
+            is_prepared,
+        });
         seat.view.store(Some(view.clone()));
         view
     }
@@ -142,5 +179,11 @@ impl Endpoint {
                 tracing::warn!(endpoint = self.name, "{warning}");
             }
         }
+    }
+}
+
+impl Equivalent<(Arc<str>, Box<str>)> for SeatKey<'_> {
+    fn equivalent(&self, (user, capabilities): &(Arc<str>, Box<str>)) -> bool {
+        self.0 == &**user && self.1 == &**capabilities
     }
 }

@@ -1,99 +1,145 @@
-//! The configuration, compiled and running.
+//! What lasts through reloads, and the gateway's life: start, reload, drain, stop.
 
 use std::sync::Arc;
+use std::time::Duration;
 
+use arc_swap::{ArcSwap, Guard};
 use futures_util::future::join_all;
+use parking_lot::Mutex;
+use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
-use tollhouse_config::{Config, Report};
+use tokio_util::task::TaskTracker;
+use tollhouse_config::Config;
 use tollhouse_upstream::{Context, Party};
-use tollhouse_wire::Limits;
 
 use crate::backend::Backend;
-use crate::endpoint::Endpoint;
+use crate::memory::Memory;
 use crate::sessions::Sessions;
+use crate::snapshot::{SetupError, Snapshot, message_limits};
+
+/// For the last answers to reach their clients.
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub struct Gateway {
-    pub(crate) config: Config,
-    pub(crate) backends: Vec<Backend>,
-    pub(crate) endpoints: Vec<Arc<Endpoint>>,
+    snapshot: ArcSwap<Snapshot>,
     pub(crate) sessions: Sessions,
-    pub(crate) stopping: CancellationToken,
+    pub(crate) memory: Memory,
+    /// Requests in flight. It is closed when the gateway starts to drain.
+    pub(crate) calls: TaskTracker,
+    pub(crate) connections: TaskTracker,
+    /// Ends the streams that would otherwise stay open, once the calls are done.
+    pub(crate) closing: CancellationToken,
+    /// Servers that a reload took out, which may still have calls in flight.
+    retiring: Mutex<Vec<Backend>>,
     context: Context,
-}
-
-#[derive(Debug, thiserror::Error)]
-pub enum SetupError {
-    #[error(transparent)]
-    Server(#[from] tollhouse_upstream::SetupError),
-    #[error(transparent)]
-    Rules(#[from] Report),
 }
 
 impl Gateway {
     /// Nothing is started or contacted before [`Self::start`].
     pub fn new(config: Config) -> Result<Arc<Self>, SetupError> {
-        let context = Context::new(Limits { size: config.limits.message, nesting: config.limits.nesting });
-        let settings = config.endpoints();
-        let backends: Vec<Backend> = config
-            .servers
-            .iter()
-            .filter(|(name, _)| settings.iter().any(|endpoint| endpoint.servers.contains(name)))
-            .map(|(name, server)| Backend::new(name, server.clone(), context.clone()))
-            .collect::<Result<_, _>>()?;
-        let endpoints = settings
-            .into_iter()
-            .map(|settings| {
-                Endpoint::new(&config.name, settings, &backends, context.changes.clone()).map(Arc::new)
-            })
-            .collect::<Result<_, _>>()?;
-        let sessions = Sessions::new(&config.limits);
+        let context = Context::new(message_limits(&config), config.health.clone());
         Ok(Arc::new(Self {
-            config,
-            backends,
-            endpoints,
-            sessions,
-            stopping: CancellationToken::new(),
+            snapshot: ArcSwap::from_pointee(Snapshot::new(config, &context, &[])?),
+            sessions: Sessions::default(),
+            memory: Memory::new().ok_or(SetupError::NoRandomness)?,
+            calls: TaskTracker::new(),
+            connections: TaskTracker::new(),
+            closing: CancellationToken::new(),
+            retiring: Mutex::default(),
             context,
         }))
     }
 
     /// Starts every server, all at once and in the background.
     pub fn start(self: &Arc<Self>) {
-        self.backends.iter().for_each(Backend::start);
-        let gateway = self.clone();
-        tokio::spawn(
-            self.stopping
-                .clone()
-                .run_until_cancelled_owned(async move { gateway.sessions.expire_idle().await }),
-        );
+        self.snapshot().backends.iter().for_each(Backend::start);
+        tokio::spawn(self.closing.clone().run_until_cancelled_owned(self.clone().expire()));
     }
 
     /// Waits until every server has started or failed once, or has been starting for too long to wait for.
     pub async fn ready(&self) {
-        join_all(self.backends.iter().map(Backend::awaited)).await;
+        join_all(self.snapshot.load_full().backends.iter().map(Backend::awaited)).await;
+    }
+
+    /// Puts `config` in force for every request from now on. Sessions, calls in flight and the instances of
+    /// unchanged servers go on. On failure nothing has changed.
+    pub fn reload(&self, config: Config) -> Result<(), SetupError> {
+        let old = self.snapshot.load_full();
+        // Otherwise a file meant for loopback, which needs no `auth`, could come into force on an open port.
+        if config.listen != old.config.listen || config.tls.is_some() != old.tls.is_some() {
+            return Err(SetupError::NeedsRestart);
+        }
+        let new = Arc::new(Snapshot::new(config, &self.context, &old.backends)?);
+        self.context.reconfigure(message_limits(&new.config), new.config.health.clone());
+        for backend in &new.backends {
+            if backend.is_among(&old.backends) {
+                backend.carry_on(new.config.health != old.config.health)
+            } else {
+                backend.start()
+            }
+        }
+        self.snapshot.store(new.clone());
+        old.endpoints.iter().for_each(|endpoint| endpoint.replaced.cancel());
+        self.context.changes.announce();
+
+        let mut retiring = self.retiring.lock();
+        retiring.retain(|backend| !backend.is_stopped());
+        for backend in old.backends.iter().filter(|backend| !backend.is_among(&new.backends)) {
+            backend.retire();
+            retiring.push(backend.clone());
+        }
+        Ok(())
+    }
+
+    /// Refuses new requests, and waits for those in flight to be answered, up to `limits.drain_timeout`.
+    pub async fn drain(&self) {
+        let limit = self.snapshot().config.limits.drain_timeout;
+        self.calls.close();
+        if timeout(limit, self.calls.wait()).await.is_err() {
+            tracing::warn!("{} calls did not finish within `limits.drain_timeout`", self.calls.len());
+            // Their clients then get an error, and not just a closed connection.
+            self.stop_servers();
+            let _ = timeout(FLUSH_TIMEOUT, self.calls.wait()).await;
+        }
+        self.closing.cancel();
+        self.connections.close();
+        let _ = timeout(FLUSH_TIMEOUT, self.connections.wait()).await;
     }
 
     /// Ends every process tree and remote session.
     pub async fn shutdown(&self) {
-        self.stopping.cancel();
-        self.backends.iter().for_each(Backend::stop);
+        self.calls.close();
+        self.closing.cancel();
+        self.stop_servers();
         self.context.shutdown().await;
+    }
+
+    pub(crate) fn snapshot(&self) -> Guard<Arc<Snapshot>> {
+        self.snapshot.load()
     }
 
     /// Whether a client that connects now is served without waiting for a server to start.
     pub(crate) fn is_ready(&self) -> bool {
-        !self.stopping.is_cancelled() && !self.backends.iter().any(Backend::is_awaited)
-    }
-
-    pub(crate) fn limits(&self) -> Limits {
-        Limits { size: self.config.limits.message, nesting: self.config.limits.nesting }
-    }
-
-    pub(crate) fn endpoint(&self, name: Option<&str>) -> Option<&Arc<Endpoint>> {
-        self.endpoints.iter().find(|endpoint| endpoint.name.as_deref() == name)
+        !self.calls.is_closed() && !self.snapshot().backends.iter().any(Backend::is_awaited)
     }
 
     pub(crate) fn end_session(&self, party: &Party) {
-        self.backends.iter().for_each(|backend| backend.end_session(party));
+        self.snapshot().backends.iter().for_each(|backend| backend.end_session(party));
+    }
+
+    fn stop_servers(&self) {
+        let retiring = std::mem::take(&mut *self.retiring.lock());
+        self.snapshot().backends.iter().chain(&retiring).for_each(Backend::stop);
+    }
+
+    /// Clients often vanish, without ending their session or coming back for their call.
+    async fn expire(self: Arc<Self>) {
+        loop {
+            let limits = self.snapshot().config.limits.clone();
+            let pause = limits.session_idle.min(limits.question_timeout) / 8;
+            tokio::time::sleep(pause.clamp(Duration::from_millis(50), Duration::from_secs(5))).await;
+            self.sessions.expire_idle(limits.session_idle);
+            self.memory.parked.expire();
+        }
     }
 }

@@ -1,25 +1,35 @@
 //! Serves many MCP servers at one endpoint: the client transports, the catalog, and the path of a call.
 //!
 //! A transport (`http`, `stdio`) identifies the caller and hands each message to an era adapter (`era`).
-//! That turns it into a request for the `pipeline`, which is the same for every transport and era.
+//! That turns it into a request for the `pipeline`, which is the same for every transport and era, and gives
+//! back a `Running`: the messages on the way, and then one reply.
 
 mod answer;
+mod asker;
 mod backend;
+mod cancellation;
 mod catalog;
+mod conversation;
 mod duplex;
 mod endpoint;
 mod era;
 mod gateway;
 mod http;
+mod memory;
+mod outbox;
 mod overview;
 mod pipeline;
 mod record;
+mod running;
 mod seat;
 mod sessions;
+mod snapshot;
 mod stdio;
+mod translate;
 
-pub use crate::gateway::{Gateway, SetupError};
+pub use crate::gateway::Gateway;
 pub use crate::http::{ListenError, Listener};
 pub use crate::overview::{EndpointOverview, ServerOverview};
 pub use crate::record::CALL_LOG_TARGET;
+pub use crate::snapshot::SetupError;
 pub use crate::stdio::{StdioClient, StdioError};

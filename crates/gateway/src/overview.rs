@@ -27,7 +27,8 @@ pub struct EndpointOverview {
 impl Gateway {
     /// The counts are of tools, prompts and resources.
     pub fn servers(&self) -> Vec<ServerOverview> {
-        let overview = self.backends.iter().map(|backend| ServerOverview {
+        let snapshot = self.snapshot();
+        let overview = snapshot.backends.iter().map(|backend| ServerOverview {
             name: backend.name().to_owned(),
             status: backend.status(),
             counts: backend.listing(None).map(|listing| {
@@ -38,7 +39,8 @@ impl Gateway {
     }
 
     pub fn endpoints(&self) -> Vec<EndpointOverview> {
-        let overview = self.endpoints.iter().map(|endpoint| {
+        let snapshot = self.snapshot();
+        let overview = snapshot.endpoints.iter().map(|endpoint| {
             let catalog = endpoint.catalog(None);
             EndpointOverview {
                 name: endpoint.name.clone(),

@@ -5,10 +5,12 @@ use std::time::Instant;
 
 use tollhouse_auth::Caller;
 use tollhouse_policy::{Feature, Finding, Outcome, Subject};
+use tollhouse_upstream::Answered;
 use tollhouse_wire::Json;
 use uuid::Uuid;
 
 use crate::answer::Answer;
+use crate::asker::Visitor;
 use crate::endpoint::Endpoint;
 
 /// The `tracing` target of the one event that each request gets.
@@ -30,14 +32,14 @@ pub(crate) struct Record {
 }
 
 impl Record {
-    pub(crate) fn new(endpoint: &Arc<Endpoint>, caller: &Arc<Caller>, method: &str) -> Self {
+    pub(crate) fn new(visitor: &Visitor, method: &str) -> Self {
         Self {
             id: Uuid::now_v7(),
             method: shortened(method).to_owned(),
             subject: None,
             findings: Vec::new(),
-            endpoint: endpoint.clone(),
-            caller: caller.clone(),
+            endpoint: visitor.endpoint.clone(),
+            caller: visitor.caller.clone(),
             started: Instant::now(),
             outcome: "cancelled",
             detail: None,
@@ -47,14 +49,22 @@ impl Record {
     /// A server's own error text is left out, since it may quote the arguments.
     pub(crate) fn conclude(&mut self, answer: &Answer) {
         (self.outcome, self.detail) = match answer {
-            Answer::Relayed(message) => match message.error() {
+            Answer::Relayed(Answered { message, .. }) => match message.error() {
                 Some(error) => ("error", Some(format!("the server answered with error {}", error.code))),
                 None if message.result().get("isError").and_then(Json::as_bool) == Some(true) => {
                     ("tool_error", None)
                 }
+                None if message
+                    .result()
+                    .string("resultType")
+                    .is_some_and(|kind| kind == "input_required") =>
+                {
+                    ("asking", None)
+                }
                 None => ("ok", None),
             },
-            Answer::Listed(..) => ("ok", None),
+            Answer::Listed { .. } | Answer::Own(_) => ("ok", None),
+            Answer::InputRequired { .. } => ("asking", None),
             Answer::Refused(_) => ("denied", None),
             Answer::Failed { failure, .. } => ("failed", Some(failure.to_string())),
             Answer::Error(error) => ("error", Some(error.message.clone())),

@@ -1,24 +1,26 @@
-//! A client's place at an endpoint: a session, or all of one user's stateless requests.
+//! A client's place at an endpoint: a session, or one user's stateless requests with the same capabilities.
 
 use std::sync::{Arc, Weak};
 
 use arc_swap::ArcSwapOption;
 use tollhouse_auth::Caller;
-use tollhouse_upstream::Party;
-use tollhouse_wire::Era;
+use tollhouse_upstream::{Capabilities, Party};
+use tollhouse_wire::{Era, Json};
 
+use crate::asker::Visitor;
 use crate::catalog::Catalog;
 use crate::gateway::Gateway;
 
 pub(crate) struct Seat {
-    pub(crate) party: Party,
+    pub(crate) party: Arc<Party>,
     pub(crate) view: ArcSwapOption<View>,
     /// Told when a session's seat is gone, which is after its last call has ended.
     gateway: Weak<Gateway>,
 }
 
-/// The catalog that a seat last had, which holds until any server's offer changes.
+/// The catalog that a seat last had, which holds until the configuration or any server's offer changes.
 pub(crate) struct View {
+    pub(crate) endpoint_id: u64,
     pub(crate) change_count: u64,
     pub(crate) catalog: Arc<Catalog>,
     /// False while a server that is worth waiting for has not been listed.
@@ -26,14 +28,16 @@ pub(crate) struct View {
 }
 
 impl Seat {
-    pub(crate) fn stateless(caller: &Caller) -> Arc<Self> {
-        let party = Party { user: caller.user.clone(), session: None, era: Era::Stateless };
+    pub(crate) fn stateless(caller: &Caller, capabilities: Json) -> Arc<Self> {
+        let party =
+            Party::new(caller.user.clone(), None, Era::Stateless, Capabilities::new(Some(capabilities)));
         Arc::new(Self { party, view: ArcSwapOption::empty(), gateway: Weak::new() })
     }
 
-    pub(crate) fn for_session(gateway: &Arc<Gateway>, caller: &Caller, id: u128) -> Arc<Self> {
-        let party = Party { user: caller.user.clone(), session: Some(id), era: Era::Session };
-        Arc::new(Self { party, view: ArcSwapOption::empty(), gateway: Arc::downgrade(gateway) })
+    pub(crate) fn for_session(visitor: &Visitor, id: u128, capabilities: Option<Json>) -> Arc<Self> {
+        let party =
+            Party::new(visitor.caller.user.clone(), Some(id), Era::Session, Capabilities::new(capabilities));
+        Arc::new(Self { party, view: ArcSwapOption::empty(), gateway: Arc::downgrade(&visitor.gateway) })
     }
 }
 

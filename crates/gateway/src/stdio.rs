@@ -4,19 +4,16 @@ use std::io;
 use std::sync::Arc;
 
 use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncWrite, AsyncWriteExt, BufReader};
-use tollhouse_auth::{Caller, Unauthenticated};
-use tollhouse_wire::{LineDecoder, Piece};
+use tollhouse_auth::Unauthenticated;
+use tollhouse_wire::{Frame, Kind, LineDecoder, Piece, RpcError, code};
 
 use crate::answer::Reply;
+use crate::asker::Visitor;
 use crate::duplex::Duplex;
-use crate::endpoint::Endpoint;
 use crate::gateway::Gateway;
+use crate::snapshot::message_limits;
 
-pub struct StdioClient {
-    gateway: Arc<Gateway>,
-    endpoint: Arc<Endpoint>,
-    caller: Arc<Caller>,
-}
+pub struct StdioClient(Visitor);
 
 #[derive(Debug, thiserror::Error)]
 pub enum StdioError {
@@ -37,24 +34,22 @@ impl StdioClient {
         endpoint_name: Option<&str>,
         token: Option<&str>,
     ) -> Result<Self, StdioError> {
+        let snapshot = gateway.snapshot();
         let names: Vec<String> =
-            gateway.endpoints.iter().filter_map(|endpoint| endpoint.name.clone()).collect();
-        let endpoint = match (endpoint_name, gateway.endpoints.as_slice()) {
+            snapshot.endpoints.iter().filter_map(|endpoint| endpoint.name.clone()).collect();
+        let endpoint = match (endpoint_name, snapshot.endpoints.as_slice()) {
             (None, [only]) => only,
             _ if names.is_empty() => return Err(StdioError::NoNamedEndpoints),
-            (name, _) => gateway.endpoint(name).ok_or(StdioError::WhichEndpoint(names))?,
+            (name, _) => snapshot.endpoint(name).ok_or(StdioError::WhichEndpoint(names))?,
         };
-        let authorization = token.map(|token| format!("Bearer {token}"));
-        let caller = endpoint.authenticator.identify(authorization.as_deref().map(str::as_bytes)).map_err(
-            |error| {
-                if error == Unauthenticated::Unknown {
-                    StdioError::TokenUnknown
-                } else {
-                    StdioError::TokenMissing
-                }
-            },
-        )?;
-        Ok(Self { gateway: gateway.clone(), endpoint: endpoint.clone(), caller })
+        let authorization = token.and_then(|token| format!("Bearer {token}").try_into().ok());
+        Visitor::identify(gateway.clone(), endpoint.clone(), authorization).map(Self).map_err(|error| {
+            if error == Unauthenticated::Unknown {
+                StdioError::TokenUnknown
+            } else {
+                StdioError::TokenMissing
+            }
+        })
     }
 
     /// Returns when the input has ended and every request on it has been answered.
@@ -63,12 +58,14 @@ impl StdioClient {
         input: impl AsyncRead + Unpin,
         mut output: impl AsyncWrite + Unpin,
     ) -> io::Result<()> {
-        let (duplex, mut queued) = Duplex::new(self.gateway.clone(), self.endpoint.clone(), &self.caller);
+        let (duplex, mut queued) = Duplex::new(&self.0);
+        let _connection = self.0.gateway.connections.token();
         let reading = async {
             // Dropped at the end, which closes the queue behind the last answer.
             let duplex = duplex;
-            self.read(input, &duplex).await?;
+            self.0.gateway.closing.run_until_cancelled(self.read(input, &duplex)).await.transpose()?;
             duplex.drained().await;
+            duplex.close();
             Ok(())
         };
         let writing = async {
@@ -82,9 +79,19 @@ impl StdioClient {
     }
 
     async fn read(&self, input: impl AsyncRead + Unpin, duplex: &Arc<Duplex>) -> io::Result<()> {
-        let limits = self.gateway.limits();
+        let limits = message_limits(&self.0.endpoint.config);
         let take = async |piece: Piece| match piece.parse(limits) {
-            Ok(message) => duplex.receive(self.caller.clone(), message).await,
+            Ok(message) => match self.0.clone().renewed() {
+                Some(visitor) => duplex.receive(visitor, message).await,
+                None if message.kind() == Kind::Request => {
+                    let error = RpcError::new(
+                        code::FORBIDDEN,
+                        "The gateway's configuration no longer admits this client",
+                    );
+                    duplex.send(Frame::error(message.id().text(), &error)).await;
+                }
+                None => {}
+            },
             Err(malformed) => duplex.send(Reply::malformed(&malformed).frame).await,
         };
         let mut input = BufReader::with_capacity(64 * 1024, input);

@@ -1,5 +1,6 @@
 //! Puts in the arguments that the operator fixed, before any rule looks at them.
 
+use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use tollhouse_wire::{Limits, Message, looks_alike};
 
@@ -12,16 +13,14 @@ impl Check for FixedArguments {
         "fixed_arguments"
     }
 
-    fn judge<'a>(&'a self, call: &'a Call) -> BoxFuture<'a, Judgement> {
-        Box::pin(async move { rewrite(call).into() })
+    fn judge<'a>(&'a self, call: &'a Call) -> Option<BoxFuture<'a, Judgement>> {
+        (!call.subject.fixed_arguments.is_empty() && !call.is_indirect)
+            .then(|| async move { rewrite(call).into() }.boxed())
     }
 }
 
 fn rewrite(call: &Call) -> Verdict {
     let fixed = &call.subject.fixed_arguments;
-    if fixed.is_empty() {
-        return Verdict::Pass;
-    }
     let given = call.arguments();
     // A server that ignores case would let `Owner` override a fixed `owner`.
     for (key, _) in given.iter().filter(|(key, _)| fixed.iter().all(|(name, _)| name != key)) {
@@ -37,7 +36,7 @@ fn rewrite(call: &Call) -> Verdict {
     }
     let mut params = call.message.params().edit();
     params.nest("arguments", arguments);
-    match Message::parse(call.message.envelope().edit().nest("params", params).finish(), Limits::NONE) {
+    match Message::parse(call.message.with_params(params), Limits::NONE) {
         Ok(message) => Verdict::Rewrite(Box::new(message)),
         Err(_) => Verdict::Fail(
             "The tool's fixed arguments are not valid JSON. Tell the gateway's operator.".into(),

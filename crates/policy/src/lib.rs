@@ -3,10 +3,11 @@
 mod cedar;
 mod check;
 mod fixed_arguments;
+mod may_ask;
 mod rules;
 mod subject;
 
 pub use cedar::diagnose;
-pub use check::Call;
+pub use check::{Aside, Call};
 pub use rules::{Admitted, Finding, Outcome, Refusal, Rules};
 pub use subject::{Feature, Subject};

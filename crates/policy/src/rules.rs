@@ -3,11 +3,13 @@
 use std::sync::Arc;
 
 use tollhouse_auth::Caller;
-use tollhouse_config::{Endpoint, Mode, Report};
+use tollhouse_config::{Config, Endpoint, Mode, Report};
+use tollhouse_wire::Message;
 
 use crate::cedar::Cedar;
-use crate::check::{Call, Check, Verdict};
+use crate::check::{Aside, Call, Check, Judgement, Verdict};
 use crate::fixed_arguments::FixedArguments;
+use crate::may_ask::MayAsk;
 use crate::subject::Subject;
 
 pub struct Rules {
@@ -24,7 +26,10 @@ struct Step {
 
 /// A call that passed every check. Only [`Rules::admit`] makes one, and only one can be sent to a server.
 #[derive(Debug)]
-pub struct Admitted(Call);
+pub struct Admitted {
+    call: Call,
+    as_sent: Option<Message>,
+}
 
 #[derive(Debug)]
 pub struct Refusal {
@@ -53,13 +58,12 @@ pub enum Outcome {
 }
 
 impl Rules {
-    /// `gateway` is the name that Cedar knows as `MCP::"…"`.
-    pub fn new(gateway: &str, endpoint: &Endpoint) -> Result<Self, Report> {
-        let mut steps =
-            vec![Step { check: Arc::new(FixedArguments), mode: Mode::Enforce, denial_status: 200 }];
+    pub fn new(config: &Config, endpoint: &Endpoint) -> Result<Self, Report> {
+        let always = |check| Step { check, mode: Mode::Enforce, denial_status: 200 };
+        let mut steps = vec![always(Arc::new(FixedArguments)), always(Arc::new(MayAsk::new(config)))];
         let mut cedar = None;
         if let Some(policy) = &endpoint.policy {
-            let names = [Some(gateway), endpoint.name.as_deref()];
+            let names = [Some(config.name.as_str()), endpoint.name.as_deref()];
             let check = cedar.insert(Arc::new(Cedar::new(policy, names.into_iter().flatten())?)).clone();
             steps.push(Step { check, mode: policy.mode, denial_status: policy.denial_status });
         }
@@ -68,28 +72,24 @@ impl Rules {
 
     /// Adds to `findings` what each check had to say.
     pub async fn admit(&self, mut call: Call, findings: &mut Vec<Finding>) -> Result<Admitted, Refusal> {
+        let mut as_sent = None;
         for step in &self.steps {
-            let judgement = step.check.judge(&call).await;
-            let is_enforced = step.mode == Mode::Enforce;
-            let (outcome, refusal) = match judgement.verdict {
-                Verdict::Pass if judgement.rule.is_none() => continue,
-                Verdict::Pass => (Outcome::Passed, None),
-                Verdict::Rewrite(message) => {
-                    if is_enforced {
-                        call.message = *message;
-                    }
-                    (Outcome::Rewrote, None)
-                }
-                Verdict::Refuse(message) => (Outcome::Refused, Some(message)),
-                Verdict::Fail(message) => (Outcome::Failed, Some(message)),
-            };
-            let (check, rule, comment) = (step.check.name(), judgement.rule, judgement.comment);
-            findings.push(Finding { check, outcome, is_enforced, rule, comment });
-            if let Some(message) = refusal.filter(|_| is_enforced) {
-                return Err(Refusal { message, http_status: step.denial_status });
+            let Some(judging) = step.check.judge(&call) else { continue };
+            if let Some(rewritten) = step.conclude(judging.await, findings)? {
+                as_sent.get_or_insert(std::mem::replace(&mut call.message, *rewritten));
             }
         }
-        Ok(Admitted(call))
+        Ok(Admitted { call, as_sent })
+    }
+
+    /// Whether a server's question may go to the client, or the client's answer to the server.
+    pub async fn review(&self, aside: Aside<'_>, findings: &mut Vec<Finding>) -> Result<(), Refusal> {
+        for step in &self.steps {
+            if let Some(reviewing) = step.check.review(aside) {
+                step.conclude(reviewing.await, findings)?;
+            }
+        }
+        Ok(())
     }
 
     /// Whether `subject` belongs in the caller's lists: whether some call on it could be admitted.
@@ -112,8 +112,34 @@ impl Rules {
     }
 }
 
+impl Step {
+    /// Gives the message to go on with, if the check has put another in its place.
+    fn conclude(
+        &self,
+        judgement: Judgement,
+        findings: &mut Vec<Finding>,
+    ) -> Result<Option<Box<Message>>, Refusal> {
+        let Judgement { verdict, rule, comment } = judgement;
+        let refusal = |message| Err(Refusal { message, http_status: self.denial_status });
+        let (outcome, effect) = match verdict {
+            Verdict::Pass => (Outcome::Passed, Ok(None)),
+            Verdict::Rewrite(message) => (Outcome::Rewrote, Ok(Some(message))),
+            Verdict::Refuse(message) => (Outcome::Refused, refusal(message)),
+            Verdict::Fail(message) => (Outcome::Failed, refusal(message)),
+        };
+        let is_enforced = self.mode == Mode::Enforce;
+        findings.push(Finding { check: self.check.name(), outcome, is_enforced, rule, comment });
+        if is_enforced { effect } else { Ok(None) }
+    }
+}
+
 impl Admitted {
     pub fn call(&self) -> &Call {
-        &self.0
+        &self.call
+    }
+
+    /// The request before any check rewrote it.
+    pub fn as_sent(&self) -> &Message {
+        self.as_sent.as_ref().unwrap_or(&self.call.message)
     }
 }

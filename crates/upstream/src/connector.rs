@@ -3,6 +3,7 @@
 use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
+use arc_swap::{ArcSwap, Guard};
 use http::header::{AUTHORIZATION, USER_AGENT};
 use http::{HeaderMap, HeaderName, HeaderValue, Uri};
 use tokio_util::task::TaskTracker;
@@ -23,8 +24,9 @@ use crate::status::Changes;
 pub struct Context {
     pub changes: Changes,
     /// The lists that are read of each server.
-    pub lists: &'static [List],
-    pub(crate) limits: Limits,
+    pub(crate) lists: &'static [List],
+    pub(crate) follows_changes: bool,
+    settings: Arc<ArcSwap<(Limits, config::Health)>>,
     /// When any server first came up.
     pub(crate) first_up: Arc<OnceLock<Instant>>,
     pub(crate) processes: Processes,
@@ -41,7 +43,7 @@ pub struct SetupError {
 
 pub(crate) struct Connector {
     pub(crate) name: String,
-    pub(crate) config: config::Server,
+    config: ArcSwap<config::Server>,
     pub(crate) context: Context,
     pub(crate) remote: Option<Arc<Remote>>,
     pub(crate) secrets: Secrets,
@@ -55,15 +57,33 @@ pub(crate) struct Remote {
 }
 
 impl Context {
-    pub fn new(limits: Limits) -> Self {
+    pub fn new(limits: Limits, health: config::Health) -> Self {
         Self {
             changes: Changes::default(),
             lists: &List::ALL,
             first_up: Arc::default(),
-            limits,
+            follows_changes: true,
+            settings: Arc::new(ArcSwap::from_pointee((limits, health))),
             processes: Processes::default(),
             farewells: TaskTracker::new(),
         }
+    }
+
+    /// For a client that makes one request and leaves.
+    pub fn passing(limits: Limits, lists: &'static [List]) -> Self {
+        Self { lists, follows_changes: false, ..Self::new(limits, config::Health::default()) }
+    }
+
+    pub fn reconfigure(&self, limits: Limits, health: config::Health) {
+        self.settings.store(Arc::new((limits, health)));
+    }
+
+    pub(crate) fn limits(&self) -> Limits {
+        self.settings.load().0
+    }
+
+    pub(crate) fn health(&self) -> config::Health {
+        self.settings.load().1.clone()
     }
 
     /// Ends every process, and waits for servers that were stopped to end their sessions.
@@ -81,31 +101,55 @@ impl Connector {
         Ok(Self {
             name: name.to_owned(),
             secrets: Secrets::of(&config),
-            config,
+            config: ArcSwap::from_pointee(config),
             context,
             remote: remote.map(Arc::new),
         })
     }
 
-    pub(crate) async fn connect(self: &Arc<Self>, over_sse: bool) -> Result<Arc<Link>, Failure> {
+    pub(crate) fn config(&self) -> Guard<Arc<config::Server>> {
+        self.config.load()
+    }
+
+    /// Whether only settings that are read at each use differ.
+    pub(crate) fn can_become(&self, new: &config::Server) -> bool {
+        let old = self.config();
+        let with_old_adjustments = config::Server {
+            timeout: old.timeout,
+            start_timeout: old.start_timeout,
+            idle_timeout: old.idle_timeout,
+            max_instances: old.max_instances,
+            tools: old.tools.clone(),
+            expanded: old.expanded.clone(),
+            ..new.clone()
+        };
+        with_old_adjustments == **old
+    }
+
+    pub(crate) fn reconfigure(&self, config: config::Server) {
+        self.config.store(Arc::new(config));
+    }
+
+    pub(crate) async fn connect(
+        self: &Arc<Self>,
+        capabilities: Arc<str>,
+        over_sse: bool,
+    ) -> Result<Arc<Link>, Failure> {
         match &self.remote {
-            Some(remote) if over_sse => Link::over_sse(self.clone(), remote.clone()).await,
-            Some(remote) => Ok(Link::over_http(self.clone(), remote.clone())),
+            Some(remote) if over_sse => Link::over_sse(self.clone(), capabilities, remote.clone()).await,
+            Some(remote) => Ok(Link::over_http(self.clone(), capabilities, remote.clone())),
             None => {
+                let config = self.config();
                 let launch = Launch {
-                    command: self.config.command.as_deref().unwrap_or_default(),
-                    args: &self.config.args,
-                    env: self
-                        .config
-                        .env
-                        .iter()
-                        .map(|(name, value)| (name.as_str(), value.expose()))
-                        .collect(),
-                    cwd: self.config.cwd.as_deref(),
+                    command: config.command.as_deref().unwrap_or_default(),
+                    args: &config.args,
+                    env: config.env.iter().map(|(name, value)| (name.as_str(), value.expose())).collect(),
+                    cwd: config.cwd.as_deref(),
                 };
                 let process = self.context.processes.spawn(&launch);
                 Ok(Link::over_stdio(
                     self.clone(),
+                    capabilities,
                     process.map_err(|error| Failure::Start(error.to_string()))?,
                 ))
             }

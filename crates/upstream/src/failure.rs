@@ -28,7 +28,9 @@ pub enum Failure {
     Refused { method: &'static str, error: RpcError },
     #[error("{0}")]
     Incompatible(String),
-    #[error("it already runs {0} times, which is its `max_instances`; try again later")]
+    #[error("it keeps failing ({0}), so its circuit breaker is open; try again later")]
+    BreakerOpen(String),
+    #[error("it already has {0} instances, which is its `max_instances`; try again later")]
     TooManyInstances(usize),
 }
 
@@ -53,7 +55,7 @@ impl Failure {
     /// Whether another way of speaking to the server could fare better.
     pub(crate) fn is_about_protocol(&self) -> bool {
         match self {
-            Self::Start(_) | Self::TooManyInstances(_) => false,
+            Self::Start(_) | Self::BreakerOpen(_) | Self::TooManyInstances(_) => false,
             Self::Http(error) => matches!(error, SendError::Interrupted(_)),
             Self::Status(status) => !matches!(status.as_u16(), 401 | 429 | 502..=504),
             _ => true,

@@ -19,7 +19,7 @@ use crate::request::{CLIENT_INFO, Request};
 const DISCOVERY_PATIENCE: Duration = Duration::from_secs(3);
 
 /// What a server said of itself.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) struct Greeting {
     pub(crate) revision: Revision,
     /// The result of `initialize` or `server/discover`.
@@ -52,28 +52,30 @@ pub(crate) struct NotOpened {
 
 /// Tries the newest way first, as the specification's backward-compatibility rules do.
 pub(crate) async fn detect(connector: &Arc<Connector>) -> Result<(Opened, Speaks), NotOpened> {
-    let transport = connector.remote.as_ref().map(|_| connector.config.transport);
+    let transport = connector.remote.as_ref().map(|_| connector.config().transport);
+    let plain = Dialect::plain(Era::Session);
     let session_only = |over_sse| Speaks { stateless: false, session: Some(true), over_sse };
     if transport == Some(Transport::Sse) {
-        return Ok((open(connector, &Dialect::Session, true).await?, session_only(true)));
+        return Ok((open(connector, &plain, true).await?, session_only(true)));
     }
     let mut stateless = false;
-    let refusal = match attempt(connector, false, async |link| probe(link, &mut stateless).await).await {
-        Ok(opened) => {
-            let session = (opened.greeting.revision.era() == Era::Session).then_some(true);
-            return Ok((opened, Speaks { stateless, session, over_sse: false }));
-        }
-        Err(refusal) => refusal,
-    };
+    let refusal =
+        match attempt(connector, &plain, false, async |link| probe(link, &mut stateless).await).await {
+            Ok(opened) => {
+                let session = (opened.greeting.revision.era() == Era::Session).then_some(true);
+                return Ok((opened, Speaks { stateless, session, over_sse: false }));
+            }
+            Err(refusal) => refusal,
+        };
     match (transport, &refusal.failure) {
         // Some session-era processes die of any first message other than `initialize`.
         (None, Failure::Ended(_) | Failure::Closed(_) | Failure::TimedOut(_)) => {
-            Ok((open(connector, &Dialect::Session, false).await?, session_only(false)))
+            Ok((open(connector, &plain, false).await?, session_only(false)))
         }
         (Some(Transport::Auto), Failure::Status(status))
             if matches!(status.as_u16(), 400 | 404 | 405 | 501) =>
         {
-            Ok((open(connector, &Dialect::Session, true).await.map_err(|_| refusal)?, session_only(true)))
+            Ok((open(connector, &plain, true).await.map_err(|_| refusal)?, session_only(true)))
         }
         _ => Err(refusal),
     }
@@ -84,27 +86,29 @@ pub(crate) async fn open(
     dialect: &Dialect,
     over_sse: bool,
 ) -> Result<Opened, NotOpened> {
-    attempt(connector, over_sse, async |link| match dialect {
-        Dialect::Stateless => discover(link).await,
-        Dialect::Session => initialize(link).await,
+    attempt(connector, dialect, over_sse, async |link| match dialect.era {
+        Era::Stateless => discover(link).await,
+        Era::Session => initialize(link).await,
     })
     .await
 }
 
 async fn attempt(
     connector: &Arc<Connector>,
+    dialect: &Dialect,
     over_sse: bool,
     greet: impl AsyncFnOnce(&Arc<Link>) -> Result<Greeting, Failure>,
 ) -> Result<Opened, NotOpened> {
-    let limit = connector.config.start_timeout;
-    let connected =
-        timeout(limit, connector.connect(over_sse)).await.unwrap_or(Err(Failure::TimedOut(limit)));
+    let limit = connector.config().start_timeout;
+    let connected = timeout(limit, connector.connect(dialect.capabilities.clone(), over_sse))
+        .await
+        .unwrap_or(Err(Failure::TimedOut(limit)));
     let link = OwnedLink(connected?);
     match timeout(limit, greet(&link.0)).await.unwrap_or(Err(Failure::TimedOut(limit))) {
         Ok(greeting) => {
             link.0.agree_on(greeting.revision);
             if greeting.revision.era() == Era::Session {
-                link.0.listen();
+                link.0.listen().await;
             }
             Ok(Opened { link, greeting })
         }
@@ -145,9 +149,10 @@ async fn discover(link: &Arc<Link>) -> Result<Greeting, Failure> {
 }
 
 async fn initialize(link: &Arc<Link>) -> Result<Greeting, Failure> {
-    let offered = Era::Session.newest();
-    let params =
-        format!(r#"{{"protocolVersion":"{offered}","capabilities":{{}},"clientInfo":{CLIENT_INFO}}}"#);
+    let (offered, capabilities) = (Era::Session.newest(), &link.capabilities);
+    let params = format!(
+        r#"{{"protocolVersion":"{offered}","capabilities":{capabilities},"clientInfo":{CLIENT_INFO}}}"#
+    );
     let answer = ask(link, method::INITIALIZE, &params, offered).await?;
     let revision = chosen_revision(&answer.result())?;
     link.agree_on(revision);
@@ -175,12 +180,21 @@ pub(crate) async fn ask(
     let request =
         Message::request(method, params).map_err(|malformed| malformed.fault).map_err(Failure::Malformed)?;
     let answer = link.request(Request::unchanged(&request), revision).await?;
-    match answer.error() {
-        Some(mut error) => {
-            error.message = link.without_secrets(&error.message).chars().take(300).collect();
-            Err(Failure::Refused { method, error })
-        }
-        None => Ok(answer),
+    refusal(link, method, &answer).map_or(Ok(answer), Err)
+}
+
+/// The failure that `answer` is, if it is an error.
+pub(crate) fn refusal(link: &Link, method: &'static str, answer: &Message) -> Option<Failure> {
+    let secrets = &link.connector.secrets;
+    let mut error = secrets.hide_in_error(answer.error().map(|_| answer.clone())?).error()?;
+    error.message = secrets.hide(&error.message).chars().take(300).collect();
+    Some(Failure::Refused { method, error })
+}
+
+impl Greeting {
+    /// What the server declared under `capabilities.NAME`.
+    pub(crate) fn capability(&self, name: &str) -> Option<Json<'_>> {
+        self.result.json().get("capabilities")?.get(name).filter(|declared| !declared.is_null())
     }
 }
 

@@ -3,6 +3,7 @@
 //! A [`Server`] is one entry of the configuration. It opens an instance (a process, or a session with a
 //! remote server) for each party that must be kept apart from the others, and each instance has one link.
 
+mod capabilities;
 mod connector;
 mod failure;
 mod handshake;
@@ -15,10 +16,11 @@ mod secrets;
 mod server;
 mod status;
 
+pub use capabilities::Capabilities;
 pub use connector::{Context, SetupError};
 pub use failure::Failure;
 pub use listing::{Item, Listing};
-pub use party::Party;
-pub use request::Request;
-pub use server::Server;
-pub use status::{Changes, Status};
+pub use party::{Audience, Party};
+pub use request::{Listener, Request};
+pub use server::{Answered, Server, Subscription};
+pub use status::{Breaker, Changes, Health, Status};

@@ -7,11 +7,10 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use futures_util::future::join_all;
 use tokio::time::timeout;
 use tollhouse_wire::names::List;
-use tollhouse_wire::{Document, Json, code};
+use tollhouse_wire::{Document, Era, Json, code};
 
-use crate::connector::Connector;
 use crate::failure::Failure;
-use crate::handshake::{Opened, ask};
+use crate::handshake::{Greeting, Opened, ask};
 
 const MAX_PAGES: usize = 1000;
 const MAX_LIST_SIZE: usize = 64 << 20;
@@ -20,8 +19,9 @@ const MAX_LIST_SIZE: usize = 64 << 20;
 pub struct Listing {
     /// Differs between any two listings, so that what is derived from one can be cached by it.
     pub id: u64,
-    greeting: Document,
-    lists: [Vec<Item>; 4],
+    greeting: Greeting,
+    /// By [`List`].
+    lists: [Pages; 4],
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
@@ -31,95 +31,112 @@ pub struct Item {
     pub definition: Document,
 }
 
+#[derive(Debug, Clone, Default)]
+struct Pages {
+    items: Vec<Item>,
+    /// The shortest `ttlMs` of any page. Nothing, if the server was not asked.
+    lifetime: Option<u64>,
+    is_private: bool,
+}
+
 impl Listing {
-    /// `greeting` is the result of `initialize` or `server/discover`, and `lists` follow [`List::ALL`].
-    pub fn new(greeting: Document, lists: [Vec<Item>; 4]) -> Self {
-        static NEXT_ID: AtomicU64 = AtomicU64::new(1);
-        Self { id: NEXT_ID.fetch_add(1, Ordering::Relaxed), greeting, lists }
+    pub fn items(&self, list: List) -> &[Item] {
+        &self.lists[list as usize].items
     }
 
-    pub fn items(&self, list: List) -> &[Item] {
-        &self.lists[list as usize]
+    /// For how many milliseconds the server lets the list be cached, if it has that list.
+    pub fn lifetime(&self, list: List) -> Option<u64> {
+        self.lists[list as usize].lifetime
+    }
+
+    pub fn is_private(&self, list: List) -> bool {
+        self.lists[list as usize].is_private
+    }
+
+    /// The era in which it was read.
+    pub fn era(&self) -> Era {
+        self.greeting.revision.era()
     }
 
     /// What the server declared under `capabilities.NAME`.
     pub fn capability(&self, name: &str) -> Option<Json<'_>> {
-        declared(&self.greeting, name)
+        self.greeting.capability(name)
     }
 
     pub fn instructions(&self) -> Option<String> {
-        Some(self.greeting.json().get("instructions")?.as_str()?.into_owned())
-    }
-
-    /// Order does not count, since some servers list from a hash map.
-    fn has_items(&self, lists: &[Vec<Item>; 4]) -> bool {
-        self.lists
-            .iter()
-            .zip(lists)
-            .all(|(own, other)| own == other || own.iter().collect::<HashSet<_>>() == other.iter().collect())
+        Some(self.greeting.result.json().get("instructions")?.as_str()?.into_owned())
     }
 
     /// Gives back one of `known` if the server offers just that, so that no change is announced.
-    pub(crate) async fn read(
-        connector: &Connector,
-        opened: &Opened,
-        known: &[Option<Arc<Self>>],
-    ) -> Result<Arc<Self>, Failure> {
-        let greeting = &opened.greeting.result;
-        let declares_nothing = List::ALL.iter().all(|list| declared(greeting, list.capability()).is_none());
+    pub(crate) async fn read(opened: &Opened, known: &[Option<Arc<Self>>]) -> Result<Arc<Self>, Failure> {
+        static NEXT_ID: AtomicU64 = AtomicU64::new(1);
+        let (greeting, connector) = (&opened.greeting, &opened.link.0.connector);
+        let is_declared = |list: List| greeting.capability(list.capability()).is_some();
+        let has_tools = is_declared(List::Tools) || !List::ALL.into_iter().any(is_declared);
+        let limit = connector.config().timeout.min(connector.config().start_timeout);
         let reads = List::ALL.map(async |list| {
-            let is_offered =
-                declared(greeting, list.capability()).is_some() || (declares_nothing && list == List::Tools);
+            let is_offered = if list == List::Tools { has_tools } else { is_declared(list) };
             if !is_offered || !connector.context.lists.contains(&list) {
-                return Ok(Vec::new());
+                return Ok(Pages::default());
             }
-            let limit = connector.config.timeout.min(connector.config.start_timeout);
-            let read = timeout(limit, read_pages(connector, opened, list)).await;
-            match read.unwrap_or(Err(Failure::TimedOut(limit))) {
-                Err(Failure::Refused { error, .. }) if error.code == code::METHOD_NOT_FOUND => Ok(Vec::new()),
+            match timeout(limit, read_pages(opened, list)).await.unwrap_or(Err(Failure::TimedOut(limit))) {
+                Err(Failure::Refused { error, .. }) if error.code == code::METHOD_NOT_FOUND => {
+                    Ok(Pages::default())
+                }
                 // Tools are what most servers are for, so they are served even if a lesser list is broken.
-                Err(failure) if list != List::Tools && failure != Failure::SessionForgotten => {
-                    tracing::warn!(server = connector.name, "`{}` failed: {failure}", list.method());
-                    Ok(known
-                        .iter()
-                        .flatten()
-                        .next()
-                        .map(|known| known.items(list).to_vec())
-                        .unwrap_or_default())
+                Err(failure)
+                    if list != List::Tools && (has_tools || matches!(failure, Failure::Refused { .. })) =>
+                {
+                    let earlier = known.iter().flatten().next();
+                    if earlier.is_none() {
+                        tracing::warn!(server = connector.name, "`{}` failed: {failure}", list.method());
+                    }
+                    Ok(earlier.map(|earlier| earlier.lists[list as usize].clone()).unwrap_or_default())
                 }
                 read => read,
             }
         });
-        let mut lists: [Vec<Item>; 4] = Default::default();
+        let mut lists: [Pages; 4] = Default::default();
         for (slot, read) in lists.iter_mut().zip(join_all(reads).await) {
             *slot = read?;
         }
-        let same =
-            known.iter().flatten().find(|known| known.greeting == *greeting && known.has_items(&lists));
-        Ok(same.cloned().unwrap_or_else(|| Arc::new(Self::new(greeting.clone(), lists))))
+        let is_same = |known: &&Arc<Self>| known.greeting == *greeting && known.lists == lists;
+        let same = known.iter().flatten().find(is_same).cloned();
+        let id = || NEXT_ID.fetch_add(1, Ordering::Relaxed);
+        Ok(same.unwrap_or_else(|| Arc::new(Self { id: id(), greeting: greeting.clone(), lists })))
     }
 }
 
-fn declared<'a>(greeting: &'a Document, capability: &str) -> Option<Json<'a>> {
-    greeting.json().get("capabilities")?.get(capability).filter(|declared| !declared.is_null())
+/// Order does not count, since some servers list from a hash map. Nor does a lifetime that counts down.
+impl PartialEq for Pages {
+    fn eq(&self, other: &Self) -> bool {
+        self.is_private == other.is_private
+            && (self.items == other.items
+                || self.items.iter().collect::<HashSet<_>>() == other.items.iter().collect())
+    }
 }
 
-async fn read_pages(connector: &Connector, opened: &Opened, list: List) -> Result<Vec<Item>, Failure> {
-    let (server, method) = (&connector.name, list.method());
-    let (mut items, mut keys, mut cursors, mut size) = (Vec::new(), HashSet::new(), HashSet::new(), 0);
+async fn read_pages(opened: &Opened, list: List) -> Result<Pages, Failure> {
+    let (server, method) = (&opened.link.0.connector.name, list.method());
+    let (mut pages, mut keys, mut cursors, mut size) = (Pages::default(), HashSet::new(), HashSet::new(), 0);
     let mut params = "{}".to_owned();
     loop {
         // An empty cursor is a real one by the specification, but some servers mark their last page with it.
         let may_be_past_end = params == r#"{"cursor":""}"#;
         let page = match ask(&opened.link.0, method, &params, opened.greeting.revision).await {
-            Err(Failure::Refused { .. }) if may_be_past_end => return Ok(items),
+            Err(Failure::Refused { .. }) if may_be_past_end => return Ok(pages),
             page => page?,
         };
         size += page.text().len();
-        for definition in page.result().items(list.result_key()) {
+        let result = page.result();
+        let lifetime =
+            result.get("ttlMs").and_then(Json::as_i64).and_then(|given| given.try_into().ok()).unwrap_or(0);
+        pages.lifetime = Some(pages.lifetime.map_or(lifetime, |shortest| shortest.min(lifetime)));
+        pages.is_private |= result.string("cacheScope").is_some_and(|scope| scope == "private");
+        for definition in result.items(list.result_key()) {
             match definition.get(list.item_key()).and_then(Json::as_str).filter(|key| !key.is_empty()) {
                 Some(key) if keys.insert(key.to_string()) => {
-                    items.push(Item { key: key.into_owned(), definition: definition.to_document() });
+                    pages.items.push(Item { key: key.into_owned(), definition: definition.to_document() });
                 }
                 Some(_repeated) => {}
                 None => {
@@ -127,13 +144,18 @@ async fn read_pages(connector: &Connector, opened: &Opened, list: List) -> Resul
                 }
             }
         }
-        let cursor = page.result().get("nextCursor").filter(|cursor| !cursor.is_null()).map(Json::text);
-        let Some(cursor) = cursor else { return Ok(items) };
+        let Some(cursor) = result.get("nextCursor").filter(|cursor| !cursor.is_null()).map(Json::text) else {
+            return Ok(pages);
+        };
         if !cursors.insert(cursor.to_owned()) || cursors.len() == MAX_PAGES || size > MAX_LIST_SIZE {
             if !may_be_past_end {
-                tracing::warn!(server, "`{method}` does not end; using its first {} items", items.len());
+                tracing::warn!(
+                    server,
+                    "`{method}` does not end; using its first {} items",
+                    pages.items.len()
+                );
             }
-            return Ok(items);
+            return Ok(pages);
         }
         params = format!(r#"{{"cursor":{cursor}}}"#);
     }

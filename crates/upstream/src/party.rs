@@ -1,15 +1,40 @@
-use std::sync::Arc;
+//! Who is using a server, and how what the server says gets back to them.
 
-use tollhouse_wire::Era;
+use std::sync::{Arc, Weak};
+use std::time::Instant;
 
-/// Who is using a server, as far as keeping callers apart needs to know.
-#[derive(Debug, Clone)]
+use futures_util::future::BoxFuture;
+use parking_lot::Mutex;
+use tollhouse_wire::{Document, Era, Message, RpcError};
+
+use crate::capabilities::Capabilities;
+
+/// A client, as far as keeping callers apart needs to know.
 pub struct Party {
     /// Equal for the same person, whichever token they present.
     pub user: Arc<str>,
     /// The client's session with us, if it has one.
     pub session: Option<u128>,
     pub era: Era,
+    pub capabilities: Capabilities,
+    /// Hears what belongs to no call, while the client keeps a stream open for that.
+    standing: Mutex<Option<Weak<dyn Audience>>>,
+}
+
+/// Receives what a server says on the way to an answer.
+pub trait Audience: Send + Sync {
+    /// It must not wait, since one link may serve many.
+    fn notify(&self, server: &str, notification: &Message);
+
+    /// `question` has a `method` and maybe `params`. Dropping the future withdraws it.
+    fn ask(
+        self: Arc<Self>,
+        server: String,
+        question: Document,
+    ) -> BoxFuture<'static, Result<Document, RpcError>>;
+
+    /// When it last had a question open, which is now if it has one.
+    fn last_asking(&self) -> Option<Instant>;
 }
 
 /// Whose instance it is.
@@ -23,9 +48,10 @@ pub(crate) enum Holder {
 
 /// How a server is addressed. It may offer different things in each dialect.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
-pub(crate) enum Dialect {
-    Stateless,
-    Session,
+pub(crate) struct Dialect {
+    pub(crate) era: Era,
+    /// The client capabilities that it is told of when it is greeted and listed, as JSON text.
+    pub(crate) capabilities: Arc<str>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
@@ -34,7 +60,30 @@ pub(crate) struct Key {
     pub(crate) dialect: Dialect,
 }
 
+impl Party {
+    pub fn new(user: Arc<str>, session: Option<u128>, era: Era, capabilities: Capabilities) -> Arc<Self> {
+        Arc::new(Self { user, session, era, capabilities, standing: Mutex::new(None) })
+    }
+
+    pub fn standing(&self) -> Option<Arc<dyn Audience>> {
+        self.standing.lock().as_ref()?.upgrade()
+    }
+
+    pub fn set_standing(&self, audience: Weak<dyn Audience>) {
+        *self.standing.lock() = Some(audience);
+    }
+
+    /// A user's stateless requests are all one client, since nothing tells them apart.
+    pub(crate) fn is_same_client(&self, other: &Self) -> bool {
+        self.user == other.user && self.session == other.session
+    }
+}
+
 impl Dialect {
+    pub(crate) fn plain(era: Era) -> Self {
+        Self { era, capabilities: "{}".into() }
+    }
+
     pub(crate) fn for_everyone(&self) -> Key {
         Key { holder: Holder::Everyone, dialect: self.clone() }
     }

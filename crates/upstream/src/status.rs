@@ -4,22 +4,76 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use tokio::sync::Notify;
 use tollhouse_wire::Revision;
 
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub enum Status {
-    Starting,
-    Ready {
-        revision: Revision,
-        transport: &'static str,
-    },
-    /// It is tried again, with growing pauses.
-    Down {
-        cause: String,
-    },
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Status {
+    pub health: Health,
+    /// Why the last probe failed, if it did.
+    pub cause: Option<String>,
+    pub consecutive_failures: u32,
+    pub breaker: Breaker,
+    /// The revision and transport that it was last found to speak.
+    pub speaks: Option<(Revision, &'static str)>,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub enum Health {
+    /// It is starting.
+    #[default]
+    Unknown,
+    Healthy,
+    /// It is slow, or has just recovered.
+    Degraded,
+    Unhealthy,
+    /// It wants credentials that we do not have.
+    Unauthenticated,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub enum Breaker {
+    #[default]
+    Closed,
+    /// Calls fail at once, and the server is left alone.
+    Open,
+    /// One probe is being tried.
+    HalfOpen,
 }
 
 /// Counts the changes to what any server offers, so that a cached view is checked with one atomic read.
 #[derive(Debug, Clone, Default)]
 pub struct Changes(Arc<(AtomicU64, Notify)>);
+
+impl Status {
+    pub fn is_up(&self) -> bool {
+        matches!(self.health, Health::Healthy | Health::Degraded)
+    }
+
+    /// Why it is down, if it is.
+    pub fn down_cause(&self) -> Option<&str> {
+        self.cause.as_deref().filter(|_| matches!(self.health, Health::Unhealthy | Health::Unauthenticated))
+    }
+}
+
+impl Health {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Unknown => "unknown",
+            Self::Healthy => "healthy",
+            Self::Degraded => "degraded",
+            Self::Unhealthy => "unhealthy",
+            Self::Unauthenticated => "unauthenticated",
+        }
+    }
+}
+
+impl Breaker {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Closed => "closed",
+            Self::Open => "open",
+            Self::HalfOpen => "half-open",
+        }
+    }
+}
 
 impl Changes {
     pub fn count(&self) -> u64 {
@@ -34,7 +88,7 @@ impl Changes {
         }
     }
 
-    pub(crate) fn announce(&self) {
+    pub fn announce(&self) {
         self.0.0.fetch_add(1, Ordering::Release);
         self.0.1.notify_waiters();
     }

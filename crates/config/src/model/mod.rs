@@ -72,6 +72,17 @@ pub struct Config {
     pub admin: Admin,
 }
 
+impl Config {
+    /// Also true behind a proxy on this machine, which is what a name for the gateway suggests.
+    pub fn is_reachable_beyond_loopback(&self) -> bool {
+        let is_local = |url: &Url| {
+            Listen::parse_host(url.host_str().unwrap_or_default())
+                .is_some_and(|host| Listen { host, port: 0 }.is_loopback())
+        };
+        !self.listen.is_loopback() || !self.allowed_hosts.is_empty() || !self.public_url.iter().all(is_local)
+    }
+}
+
 impl Default for Config {
     fn default() -> Self {
         Self {

@@ -4,13 +4,14 @@ use std::sync::Arc;
 
 use tollhouse_config::ToolOverride;
 use tollhouse_policy::{Feature, Subject};
-use tollhouse_wire::{Edit, Json, Object};
+use tollhouse_wire::{Edit, Era, Json, Mirror, Object};
 
 use super::naming::Named;
 use super::{Entry, Offer};
+use crate::translate;
 
 /// Fails with a warning, for an item that would make clients refuse the whole list.
-pub(super) fn entry(named: Named, feature: Feature, offers: &[Offer]) -> Result<Entry, String> {
+pub(super) fn entry(named: Named, feature: Feature, offers: &[Offer], era: Era) -> Result<Entry, String> {
     let backend = &offers[named.offer].backend;
     let own_name = &named.item.key;
     let unusable = |cause: &str| format!("left out `{own_name}` of server `{}`: {cause}", backend.name());
@@ -29,6 +30,17 @@ pub(super) fn entry(named: Named, feature: Feature, offers: &[Offer]) -> Result<
             input_schema(&schema.ok_or_else(|| unusable("its `inputSchema` is not an object"))?, changes),
         );
     }
+    let is_from_stateless =
+        offers[named.offer].listing.as_ref().is_some_and(|listing| listing.era() == Era::Stateless);
+    if is_from_stateless && era == Era::Session && translate::lacks_output_schema_form(&given) {
+        edit.remove("outputSchema");
+    }
+    let mirrors = match Mirror::all_in(given.json()) {
+        Ok(mirrors) => (!mirrors.is_empty()).then(|| mirrors.into()),
+        // Only over HTTP do they mean anything, and there the specification has the tool left out.
+        Err(cause) if is_from_stateless && backend.config().url.is_some() => return Err(unusable(cause)),
+        Err(_) => None,
+    };
     if let Some(changes) = changes {
         describe(&mut edit, &given, changes);
     }
@@ -52,7 +64,7 @@ pub(super) fn entry(named: Named, feature: Feature, offers: &[Offer]) -> Result<
     }
     subject.definition = Some(named.item.definition.clone());
     subject.fixed_arguments = changes.iter().flat_map(|changes| changes.arguments.clone()).collect();
-    Ok(Entry { subject: Arc::new(subject.listed()), offer: named.offer, definition })
+    Ok(Entry { subject: Arc::new(subject.listed()), offer: named.offer, definition, mirrors })
 }
 
 /// Fixed arguments are taken out, since the caller has no say in them.

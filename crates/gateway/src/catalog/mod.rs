@@ -13,14 +13,18 @@ use std::sync::Arc;
 use tollhouse_config::Naming;
 use tollhouse_policy::{Feature, Subject};
 use tollhouse_upstream::Listing;
-use tollhouse_wire::Document;
 use tollhouse_wire::names::List;
+use tollhouse_wire::{Document, Era, Mirror};
 
 use self::naming::Named;
 pub(crate) use self::naming::prefix_of;
 use self::shown::ShownCache;
 use self::template::Template;
+use crate::answer::Caching;
 use crate::backend::Backend;
+use crate::memory::links::app_uri;
+
+const LONGEST_CACHING: u64 = 30_000;
 
 pub(crate) struct Catalog {
     pub(crate) offers: Vec<Offer>,
@@ -29,6 +33,8 @@ pub(crate) struct Catalog {
     by_name: [HashMap<String, usize>; 4],
     /// One for each entry of [`List::Templates`].
     templates: Vec<Template>,
+    /// The offer whose tools name each MCP App, which need not be listed as a resource.
+    apps: HashMap<String, usize>,
     shown: ShownCache,
     pub(crate) warnings: Vec<String>,
     /// Clashes that `manual` naming leaves to the operator.
@@ -49,22 +55,40 @@ pub(crate) struct Entry {
     /// Its place in [`Catalog::offers`].
     pub(crate) offer: usize,
     pub(crate) definition: Document,
+    /// The arguments that a tool wants in headers as well.
+    mirrors: Option<Arc<[Mirror]>>,
 }
 
 /// Where a request goes.
-pub(crate) struct Route<'a> {
+pub(crate) struct Route {
     pub(crate) subject: Arc<Subject>,
     /// Nothing, if no server offers the subject.
-    pub(crate) backend: Option<&'a Backend>,
+    pub(crate) backend: Option<Backend>,
+    pub(crate) mirrors: Option<Arc<[Mirror]>>,
+}
+
+impl Route {
+    pub(crate) fn new(subject: Subject, backend: Option<Backend>) -> Self {
+        Self { subject: Arc::new(subject), backend, mirrors: None }
+    }
+}
+
+impl Offer {
+    fn lists_resource(&self, uri: &str) -> bool {
+        self.listing
+            .iter()
+            .flat_map(|listing| listing.items(List::Resources))
+            .any(|resource| resource.key == uri)
+    }
 }
 
 impl Catalog {
-    pub(crate) fn new(offers: Vec<Offer>, naming: Option<&Naming>) -> Self {
+    pub(crate) fn new(offers: Vec<Offer>, naming: Option<&Naming>, era: Era) -> Self {
         let (mut warnings, mut conflicts) = (Vec::new(), Vec::new());
         let tools = naming::name_tools(&offers, naming, &mut warnings, &mut conflicts);
         let prompts = naming::name_prompts(&offers, naming, &mut warnings);
         let mut define = |named: Vec<Named>, feature| -> Vec<Entry> {
-            let entries = named.into_iter().map(|named| definition::entry(named, feature, &offers));
+            let entries = named.into_iter().map(|named| definition::entry(named, feature, &offers, era));
             entries.filter_map(|entry| entry.map_err(|warning| warnings.push(warning)).ok()).collect()
         };
         let mut entries = [
@@ -88,7 +112,14 @@ impl Catalog {
             .iter()
             .map(|entry| Template::new(&entry.subject.name))
             .collect();
-        Self { offers, entries, by_name, templates, shown: shown::cache(), warnings, conflicts }
+        let with_apps = entries[List::Tools as usize]
+            .iter()
+            .rev()
+            .filter(|tool| tool.definition.text().contains("resourceUri"));
+        let apps = with_apps
+            .filter_map(|tool| Some((app_uri(tool.definition.json())?.into_owned(), tool.offer)))
+            .collect();
+        Self { offers, entries, by_name, templates, apps, shown: shown::cache(), warnings, conflicts }
     }
 
     pub(crate) fn entries(&self, list: List) -> &[Entry] {
@@ -99,20 +130,54 @@ impl Catalog {
         self.by_name[list as usize].get(name).map(|index| &self.entries(list)[*index])
     }
 
-    pub(crate) fn route(&self, list: List, name: &str) -> Route<'_> {
-        if let Some(entry) = self.find(list, name) {
-            return Route {
-                subject: entry.subject.clone(),
-                backend: Some(&self.offers[entry.offer].backend),
-            };
-        }
-        let (feature, backend) = match list {
-            List::Tools => (Feature::Tool, None),
-            List::Prompts => (Feature::Prompt, None),
-            List::Resources | List::Templates => (Feature::Resource, self.owner_of_unlisted(name)),
+    /// `linked` is the server whose result last named the resource. `plain` takes whatever is not listed.
+    pub(crate) fn route(
+        &self,
+        list: List,
+        name: &str,
+        linked: Option<&str>,
+        plain: Option<&Backend>,
+    ) -> Route {
+        let feature = match list {
+            List::Tools => Feature::Tool,
+            List::Prompts => Feature::Prompt,
+            List::Resources | List::Templates => Feature::Resource,
+        };
+        let linked =
+            linked.and_then(|server| self.resource_servers().find(|offer| offer.backend.name() == server));
+        let entry = self
+            .find(list, name)
+            .or_else(|| self.find(List::Resources, name).filter(|_| list == List::Templates));
+        // A link decides between servers that both have the URI. It never takes one from its only owner.
+        let has_it = |offer: &&Offer| entry.is_none() || offer.lists_resource(name);
+        let backend = match (entry, linked.filter(has_it)) {
+            (Some(entry), linked)
+                if linked.is_none_or(|offer| offer.backend.name() == entry.subject.server) =>
+            {
+                let backend = Some(self.offers[entry.offer].backend.clone());
+                return Route { subject: entry.subject.clone(), backend, mirrors: entry.mirrors.clone() };
+            }
+            (_, Some(offer)) => Some(&offer.backend),
+            _ if feature == Feature::Resource => self.owner_of_unlisted(name).or(plain),
+            _ => plain,
         };
         let server = backend.or_else(|| self.presumed_owner(name).filter(|_| feature != Feature::Resource));
-        Route { subject: Arc::new(Subject::new(feature, name, server.map_or("", Backend::name))), backend }
+        Route::new(Subject::new(feature, name, server.map_or("", Backend::name)), backend.cloned())
+    }
+
+    pub(crate) fn has_rival_resource_servers(&self) -> bool {
+        self.resource_servers().nth(1).is_some()
+    }
+
+    /// We read lists again only so often, and a server that is down may be back at any time.
+    pub(crate) fn caching(&self, list: List) -> Caching {
+        let listings = || self.offers.iter().filter_map(|offer| offer.listing.as_deref());
+        let shortest = listings().filter_map(|listing| listing.lifetime(list)).min().unwrap_or(0);
+        let is_settled = self.offers.iter().all(|offer| offer.is_up);
+        Caching {
+            milliseconds: if is_settled { shortest.min(LONGEST_CACHING) } else { 0 },
+            is_private: listings().any(|listing| listing.is_private(list)),
+        }
     }
 
     /// A server that has never been listed, and whose tool or prompt `name` would be by its looks.
@@ -121,15 +186,25 @@ impl Catalog {
         self.offers.iter().filter(|offer| offer.listing.is_none()).find(could_own).map(|offer| &offer.backend)
     }
 
-    /// Whether a server offers `capability`, or might once it is up. A client asks only once.
-    pub(crate) fn may_offer(&self, capability: &str) -> bool {
-        self.offers.iter().any(|offer| {
-            offer.listing.as_ref().is_none_or(|listing| listing.capability(capability).is_some())
+    /// Whether a server offers `list`, or might once it is up. A client asks only once.
+    pub(crate) fn may_offer(&self, list: List) -> bool {
+        let offers = |offer: &Offer| {
+            offer.listing.as_ref().is_none_or(|listing| listing.capability(list.capability()).is_some())
+        };
+        self.offers.is_empty() || self.offers.iter().any(offers) || !self.entries(list).is_empty()
+    }
+
+    fn resource_servers(&self) -> impl Iterator<Item = &Offer> {
+        self.offers.iter().filter(|offer| {
+            offer.listing.as_ref().is_some_and(|listing| listing.capability("resources").is_some())
         })
     }
 
-    /// The server with the closest template, or else the only one that has resources at all.
+    /// The server with a tool whose app it is, or with the closest template, or the only one that has resources.
     fn owner_of_unlisted(&self, uri: &str) -> Option<&Backend> {
+        if let Some(offer) = self.apps.get(uri) {
+            return Some(&self.offers[*offer].backend);
+        }
         let fitting = self
             .templates
             .iter()
@@ -141,10 +216,7 @@ impl Catalog {
         if let Some((_, entry)) = closest {
             return Some(&self.offers[entry.offer].backend);
         }
-        let has_resources = |offer: &&Offer| {
-            offer.listing.as_ref().is_some_and(|listing| listing.capability("resources").is_some())
-        };
-        let mut candidates = self.offers.iter().filter(has_resources);
+        let mut candidates = self.resource_servers();
         candidates.next().filter(|_| candidates.next().is_none()).map(|offer| &offer.backend)
     }
 }
@@ -170,6 +242,7 @@ fn addressed(offers: &[Offer], list: List) -> Vec<Entry> {
             subject: Arc::new(Subject::new(Feature::Resource, &item.key, server).listed()),
             offer,
             definition: item.definition.clone(),
+            mirrors: None,
         })
         .collect()
 }

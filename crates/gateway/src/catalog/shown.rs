@@ -1,6 +1,7 @@
 //! The part of a catalog that one caller may use, serialised once.
 
 use std::collections::BTreeSet;
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -20,6 +21,8 @@ pub(super) type ShownCache = Cache<(Option<u64>, List), Arc<Shown>, BySize>;
 pub(crate) struct Shown {
     /// A JSON array of definitions.
     pub(crate) json: Bytes,
+    /// Differs when the list does.
+    pub(crate) digest: u64,
     /// The offers that they came from.
     offers: BTreeSet<usize>,
 }
@@ -50,7 +53,9 @@ impl Catalog {
             });
             let (definitions, offers): (Vec<&str>, _) =
                 entries.map(|(_, entry)| (entry.definition.text(), entry.offer)).unzip();
-            let shown = Arc::new(Shown { json: format!("[{}]", definitions.join(",")).into(), offers });
+            let json = Bytes::from(format!("[{}]", definitions.join(",")));
+            let digest = BuildHasherDefault::<DefaultHasher>::new().hash_one(&json);
+            let shown = Arc::new(Shown { json, digest, offers });
             self.shown.insert(key, shown.clone());
             shown
         })

@@ -1,75 +1,252 @@
 //! Clients of revisions 2024-11-05 to 2025-11-25.
 
-use std::sync::Arc;
+use std::collections::HashMap;
+use std::pin::pin;
+use std::sync::{Arc, OnceLock};
 
+use parking_lot::Mutex;
 use serde_json::Value;
-use tollhouse_auth::Caller;
-use tollhouse_wire::names::method;
-use tollhouse_wire::{Era, Frame, Message, Revision, RpcError, code};
+use tokio_util::sync::{CancellationToken, DropGuard};
+use tollhouse_upstream::Audience;
+use tollhouse_wire::names::{List, method};
+use tollhouse_wire::{Document, Era, Frame, Kind, LogLevel, Message, Revision, RpcError, code};
 use uuid::Uuid;
 
-use super::{introduction, server_info};
+use super::introduction::{introduction, server_info};
+use super::questions::Questions;
+use super::stopping;
 use crate::answer::Reply;
-use crate::endpoint::Endpoint;
-use crate::gateway::Gateway;
-use crate::pipeline::{self, Asker};
+use crate::asker::{Asker, Visitor};
+use crate::cancellation::OpenRequests;
+use crate::conversation::{Conversation, Line};
+use crate::outbox::Outbox;
+use crate::pipeline::{self, Digests, MAX_SUBSCRIPTIONS};
+use crate::running::Running;
 use crate::seat::Seat;
 
 pub(crate) struct Session {
     pub(crate) id: Uuid,
-    pub(crate) revision: Revision,
+    revision: Revision,
     endpoint: Option<String>,
     seat: Arc<Seat>,
+    requests: OpenRequests,
+    questions: Questions,
+    /// What the client was last told of its lists, and which of them we declared.
+    told: OnceLock<(Mutex<Digests>, [bool; 4])>,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    log_level: Option<LogLevel>,
+    /// The stream for what belongs to no request. Dropping the guard ends it.
+    standing: Option<(Outbox, DropGuard)>,
+    subscriptions: HashMap<String, DropGuard>,
+    has_ended: bool,
 }
 
 impl Session {
     /// `request` is the client's `initialize`.
-    pub(crate) fn open(
-        gateway: &Arc<Gateway>,
-        endpoint: &Endpoint,
-        caller: &Caller,
-        request: &Message,
-    ) -> Arc<Self> {
+    pub(crate) fn open(visitor: &Visitor, request: &Message) -> Arc<Self> {
         let asked = request.params().string("protocolVersion").and_then(|asked| Revision::parse(&asked));
         let id = Uuid::new_v4();
         Arc::new(Self {
             id,
             revision: asked.filter(|asked| asked.era() == Era::Session).unwrap_or(Era::Session.newest()),
-            endpoint: endpoint.name.clone(),
-            seat: Seat::for_session(gateway, caller, id.as_u128()),
+            endpoint: visitor.endpoint.name.clone(),
+            seat: Seat::for_session(visitor, id.as_u128(), request.params().get("capabilities")),
+            requests: OpenRequests::default(),
+            questions: Questions::default(),
+            told: OnceLock::new(),
+            state: Mutex::default(),
         })
     }
 
-    /// A session is tied to its user and its endpoint, and not to a token, which gets replaced.
-    pub(crate) fn belongs_to(&self, endpoint: &Endpoint, caller: &Caller) -> bool {
-        self.endpoint == endpoint.name && self.seat.party.user == caller.user
+    pub(crate) fn user(&self) -> &Arc<str> {
+        &self.seat.party.user
     }
 
-    pub(crate) async fn handle(
-        &self,
-        endpoint: Arc<Endpoint>,
-        caller: Arc<Caller>,
-        request: Message,
-    ) -> Reply {
-        let asker = Asker { endpoint, caller, seat: self.seat.clone(), revision: self.revision };
-        let id = request.id().text();
-        match &*request.method() {
-            method::INITIALIZE => {
-                let mut result = Box::pin(introduction(&asker)).await;
-                result.insert("protocolVersion".into(), self.revision.as_str().into());
-                result.insert("serverInfo".into(), server_info(&asker));
-                return Reply::ok(Frame::result(id, &Value::from(result).to_string()));
-            }
-            method::PING => return Reply::ok(Frame::result(id, "{}")),
-            method::DISCOVER => {
-                let error = RpcError::new(
-                    code::METHOD_NOT_FOUND,
-                    "Method not found: a session has no `server/discover`",
-                );
-                return Reply::error(id, error, Era::Session);
-            }
-            _ => {}
+    /// A session is tied to its user and its endpoint, and not to a token, which gets replaced.
+    pub(crate) fn belongs_to(&self, visitor: &Visitor) -> bool {
+        self.endpoint == visitor.endpoint.name && *self.user() == visitor.caller.user
+    }
+
+    pub(crate) fn is_in_use(&self) -> bool {
+        !self.requests.is_empty() || self.seat.party.standing().is_some()
+    }
+
+    pub(crate) fn log_level(&self) -> Option<LogLevel> {
+        self.state.lock().log_level
+    }
+
+    pub(crate) fn start(self: &Arc<Self>, visitor: Visitor, request: Message) -> Running {
+        let in_flight = visitor.gateway.calls.token();
+        if visitor.gateway.calls.is_closed() {
+            return stopping(&request).into();
         }
-        pipeline::handle(asker, request).await
+        let Some(ticket) = self.requests.open(request.id()) else {
+            return Reply::unavailable(request.id().text(), "The session has too many open requests").into();
+        };
+        let (session, asker) = (self.clone(), self.asker(visitor));
+        let running = Running::new(|outbox| async move {
+            let _in_flight = in_flight;
+            ticket.run(pin!(session.handle(&asker, request, outbox))).await
+        });
+        running.outliving_reader()
+    }
+
+    /// Takes a notification, or the answer to a question.
+    pub(crate) fn receive(&self, visitor: &Visitor, message: &Message) {
+        let endpoint = &visitor.endpoint;
+        match &*message.method() {
+            _ if message.kind() != Kind::Notification => self.questions.answer(message),
+            method::CANCELLED => {
+                message.params().get("requestId").into_iter().for_each(|id| self.requests.cancel(id))
+            }
+            method::ROOTS_CHANGED => {
+                endpoint.backends.iter().for_each(|backend| backend.notify(&self.seat.party, message))
+            }
+            method::INITIALIZED | method::PROGRESS => {}
+            _ => endpoint
+                .plain_backend()
+                .into_iter()
+                .for_each(|backend| backend.notify(&self.seat.party, message)),
+        }
+    }
+
+    /// The stream for list changes, resource updates and whatever else belongs to no request. It ends any earlier one.
+    pub(crate) fn stand(self: &Arc<Self>, visitor: Visitor) -> Running {
+        let (session, ended) = (self.clone(), visitor.gateway.closing.child_token());
+        let asker = self.asker(visitor);
+        Running::new(|outbox| {
+            let audience: Arc<dyn Audience> =
+                Conversation::new(asker.clone(), Line::new(outbox.clone(), None));
+            self.seat.party.set_standing(Arc::downgrade(&audience));
+            let standing = (outbox.clone(), ended.clone().drop_guard());
+            if let mut state = self.state.lock()
+                && !state.has_ended
+            {
+                state.standing = Some(standing);
+            }
+            async move {
+                let _heard = audience;
+                let (told, declared) = session.told.get()?;
+                let tell = |list: List| {
+                    if declared[list as usize] {
+                        outbox.push_vital(Frame::notification(list.changed_method(), None));
+                    }
+                };
+                ended.run_until_cancelled(pipeline::tell_of_changes(&asker, told, tell)).await;
+                None
+            }
+        })
+    }
+
+    /// Puts a question on the stream of the call that it belongs to, or else on the standing one.
+    pub(crate) async fn ask(
+        &self,
+        outbox: &Outbox,
+        method: &str,
+        params: &str,
+    ) -> Result<Document, RpcError> {
+        let send = |frame: Frame| {
+            outbox.push_vital(frame.clone())
+                || self.standing().is_some_and(|standing| standing.push_vital(frame))
+        };
+        self.questions.ask(method, params, send).await
+    }
+
+    pub(crate) fn stop_asking(&self) {
+        self.questions.close();
+    }
+
+    /// Cancels its requests, streams and subscriptions.
+    pub(crate) fn end(&self) {
+        self.requests.close();
+        self.stop_asking();
+        let ended = std::mem::replace(&mut *self.state.lock(), State { has_ended: true, ..State::default() });
+        drop(ended);
+    }
+
+    async fn handle(self: &Arc<Self>, asker: &Asker, request: Message, outbox: Outbox) -> Reply {
+        let id = request.id().text();
+        let refuse = |code, message: &str| Reply::error(id, RpcError::new(code, message), Era::Session);
+        match (&*request.method(), request.params()) {
+            (method::INITIALIZE, _) => {
+                return Reply::ok(Frame::result(id, &Box::pin(self.greeting(asker)).await));
+            }
+            (method::DISCOVER | method::LISTEN, _) => {
+                return refuse(code::METHOD_NOT_FOUND, "Method not found in a session");
+            }
+            (method::PING, _) => {}
+            (method::SET_LOG_LEVEL, params) => {
+                match params.string("level").and_then(|name| LogLevel::parse(&name)) {
+                    Some(level) => self.state.lock().log_level = Some(level),
+                    None => {
+                        return refuse(
+                            code::INVALID_PARAMS,
+                            "`params.level` must be a log level, such as `info`",
+                        );
+                    }
+                }
+            }
+            (subscription @ (method::SUBSCRIBE | method::UNSUBSCRIBE), params) => {
+                match params.string("uri") {
+                    Some(uri) if subscription == method::UNSUBSCRIBE => {
+                        drop(self.state.lock().subscriptions.remove(&*uri))
+                    }
+                    Some(uri) => {
+                        if let Err(reply) = Box::pin(self.subscribe(asker, &request, &uri)).await {
+                            return reply;
+                        }
+                    }
+                    None => return refuse(code::INVALID_PARAMS, "`params.uri` must be a string"),
+                }
+            }
+            _ => return pipeline::handle(asker, request.clone(), outbox, None).await,
+        }
+        Reply::ok(Frame::result(id, "{}"))
+    }
+
+    async fn greeting(&self, asker: &Asker) -> String {
+        let digests = pipeline::digests(asker).await;
+        let mut result = introduction(asker).await;
+        let declared = List::ALL.map(|list| result["capabilities"].get(list.capability()).is_some());
+        self.told.get_or_init(|| (Mutex::new(digests), declared));
+        result.insert("protocolVersion".into(), self.revision.as_str().into());
+        result.insert("serverInfo".into(), server_info(asker));
+        Value::from(result).to_string()
+    }
+
+    async fn subscribe(self: &Arc<Self>, asker: &Asker, request: &Message, uri: &str) -> Result<(), Reply> {
+        let session = self.clone();
+        let deliver = move |update| {
+            if let Some(standing) = session.standing() {
+                standing.push(update);
+            }
+        };
+        let following = pipeline::follow(asker, request, uri, deliver).await?;
+        let mut state = self.state.lock();
+        if state.has_ended
+            || (state.subscriptions.len() >= MAX_SUBSCRIPTIONS && !state.subscriptions.contains_key(uri))
+        {
+            let error = RpcError::new(
+                code::INVALID_PARAMS,
+                format!("A session may have {MAX_SUBSCRIPTIONS} subscriptions"),
+            );
+            return Err(Reply::error(request.id().text(), error, Era::Session));
+        }
+        let ended = CancellationToken::new();
+        state.subscriptions.insert(uri.to_owned(), ended.clone().drop_guard());
+        tokio::spawn(ended.run_until_cancelled_owned(following));
+        Ok(())
+    }
+
+    fn standing(&self) -> Option<Outbox> {
+        self.state.lock().standing.as_ref().map(|(outbox, _)| outbox.clone())
+    }
+
+    fn asker(self: &Arc<Self>, visitor: Visitor) -> Asker {
+        Asker { visitor, seat: self.seat.clone(), revision: self.revision, session: Some(self.clone()) }
     }
 }

@@ -1,37 +1,57 @@
 //! Clients of revision 2026-07-28.
 
-use std::sync::Arc;
-
-use http::StatusCode;
+use http::{HeaderMap, StatusCode};
 use serde_json::{Value, json};
-use tollhouse_auth::Caller;
 use tollhouse_wire::names::{meta, method};
-use tollhouse_wire::{Era, Frame, Json, Message, Object, Revision, RpcError, code};
+use tollhouse_wire::{Era, Frame, LogLevel, Message, Object, Revision, RpcError, code};
 
-use super::{introduction, server_info};
-use crate::answer::{Reply, caching_members};
-use crate::endpoint::Endpoint;
-use crate::pipeline::{self, Asker};
+use super::introduction::{introduction, server_info};
+use super::{listen, stopping};
+use crate::answer::{Caching, Reply};
+use crate::asker::{Asker, Visitor};
+use crate::pipeline;
+use crate::running::Running;
 
-const SESSION_METHODS: [&str; 5] =
-    [method::INITIALIZE, method::PING, "logging/setLevel", "resources/subscribe", "resources/unsubscribe"];
+const SESSION_METHODS: [&str; 7] = [
+    method::INITIALIZE,
+    method::PING,
+    method::SET_LOG_LEVEL,
+    method::SUBSCRIBE,
+    method::UNSUBSCRIBE,
+    "tasks/list",
+    "tasks/result",
+];
 
-pub(crate) async fn handle(endpoint: Arc<Endpoint>, caller: Arc<Caller>, request: Message) -> Reply {
+/// `headers` are given if the request came by HTTP.
+pub(crate) fn start(visitor: Visitor, request: Message, headers: Option<HeaderMap>) -> Running {
     let id = request.id().text();
-    let revision = match revision_of(&request) {
-        Ok(revision) => revision,
-        Err(error) => return Reply::rejected(StatusCode::BAD_REQUEST, id, &error),
+    let in_flight = visitor.gateway.calls.token();
+    // A retry belongs to a call that is already in flight.
+    if visitor.gateway.calls.is_closed() && request.params().get("requestState").is_none() {
+        return stopping(&request).into();
+    }
+    let asker = match asker(visitor, &request) {
+        Ok(asker) => asker,
+        Err(error) => return Reply::rejected(StatusCode::BAD_REQUEST, id, &error).into(),
     };
-    let asker = Asker { seat: endpoint.stateless_seat(&caller), endpoint, caller, revision };
     match &*request.method() {
-        method::DISCOVER => return Reply::ok(Frame::result(id, &Box::pin(discovery(&asker)).await)),
+        method::LISTEN => return listen::start(asker, request.clone()),
+        method::DISCOVER => {
+            let id = id.to_owned();
+            return Running::new(
+                |_| async move { Some(Reply::ok(Frame::result(&id, &discovery(&asker).await))) },
+            );
+        }
         removed if SESSION_METHODS.contains(&removed) => {
-            let message = format!("Method not found: revision {revision} has no `{removed}`");
-            return Reply::error(id, RpcError::new(code::METHOD_NOT_FOUND, message), Era::Stateless);
+            let message = format!("Method not found: revision {} has no `{removed}`", asker.revision);
+            return Reply::error(id, RpcError::new(code::METHOD_NOT_FOUND, message), Era::Stateless).into();
         }
         _ => {}
     }
-    pipeline::handle(asker, request).await
+    Running::new(|outbox| async move {
+        let _in_flight = in_flight;
+        Some(pipeline::handle(&asker, request, outbox, headers).await)
+    })
 }
 
 pub(crate) fn unsupported_revision(requested: &str) -> RpcError {
@@ -42,22 +62,28 @@ pub(crate) fn unsupported_revision(requested: &str) -> RpcError {
         .with_data(&json!({"supported": supported, "requested": format!("{requested:.100}")}))
 }
 
-fn revision_of(request: &Message) -> Result<Revision, RpcError> {
+fn asker(visitor: Visitor, request: &Message) -> Result<Asker, RpcError> {
     let given = request.params().object("_meta").unwrap_or_else(Object::empty);
-    let missing = |key: &str, kind: &str| {
-        RpcError::new(
-            code::INVALID_PARAMS,
-            format!("Without a session, `params._meta` must hold `{key}`, {kind}"),
-        )
+    let needs = |key: &str, kind: &str| {
+        RpcError::new(code::INVALID_PARAMS, format!("`{key}` in `params._meta` must be {kind}"))
     };
     let requested =
-        given.string(meta::PROTOCOL_VERSION).ok_or_else(|| missing(meta::PROTOCOL_VERSION, "a string"))?;
+        given.string(meta::PROTOCOL_VERSION).ok_or_else(|| needs(meta::PROTOCOL_VERSION, "a string"))?;
     let revision = Revision::parse(&requested).filter(|revision| revision.era() == Era::Stateless);
     let revision = revision.ok_or_else(|| unsupported_revision(&requested))?;
-    if !given.get(meta::CLIENT_CAPABILITIES).is_some_and(Json::is_object) {
-        return Err(missing(meta::CLIENT_CAPABILITIES, "an object"));
+    let capabilities = given.get(meta::CLIENT_CAPABILITIES).filter(|capabilities| capabilities.is_object());
+    let capabilities = capabilities.ok_or_else(|| needs(meta::CLIENT_CAPABILITIES, "an object"))?;
+    if given.get(meta::LOG_LEVEL).is_some_and(|level| {
+        !level.is_null() && level.as_str().and_then(|name| LogLevel::parse(&name)).is_none()
+    }) {
+        return Err(needs(meta::LOG_LEVEL, "a log level, such as `info`"));
     }
-    Ok(revision)
+    Ok(Asker {
+        seat: visitor.endpoint.stateless_seat(&visitor.caller, capabilities),
+        visitor,
+        revision,
+        session: None,
+    })
 }
 
 async fn discovery(asker: &Asker) -> String {
@@ -65,5 +91,5 @@ async fn discovery(asker: &Asker) -> String {
     result.insert("supportedVersions".into(), json!(Revision::NEWEST_FIRST.map(Revision::as_str)));
     result.insert("_meta".into(), json!({meta::SERVER_INFO: server_info(asker)}));
     let members = Value::from(result).to_string();
-    format!("{{{}{}", caching_members(asker.endpoint.is_personal()), &members[1..])
+    format!("{{{}{}", Caching::default().members(asker), &members[1..])
 }

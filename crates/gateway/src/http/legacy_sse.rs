@@ -1,59 +1,63 @@
 //! The 2024-11-05 transport: answers come on one event stream, and requests are posted beside it.
 
 use std::sync::Arc;
+use std::task::Poll;
 
-use bytes::Bytes;
-use futures_util::stream::{self, StreamExt};
+use futures_util::stream;
 use http::StatusCode;
-use tokio::sync::OwnedSemaphorePermit;
 use uuid::Uuid;
 
+use super::Request;
 use super::request::read_message;
 use super::response::{self, Response};
 use super::streamable::{session_not_found, too_many_sessions};
-use super::{Request, Visit};
+use crate::answer::Reply;
+use crate::asker::Visitor;
 use crate::duplex::Duplex;
 use crate::gateway::Gateway;
+use crate::sessions::Place;
 
 /// Ends the session when its stream is dropped.
 struct Registration {
     gateway: Arc<Gateway>,
     id: Uuid,
-    _place: OwnedSemaphorePermit,
+    _place: Place,
 }
 
-pub(super) fn open(visit: Visit) -> Response {
-    let Visit { gateway, endpoint, caller } = visit;
-    let Some(place) = gateway.sessions.take_place() else { return too_many_sessions("null").into() };
-    let id = Uuid::new_v4();
-    let base = gateway.config.public_url.as_ref().map_or("", |url| url.path().trim_end_matches('/'));
+pub(super) fn open(visitor: Visitor) -> Result<Response, Reply> {
+    let gateway = visitor.gateway.clone();
+    let place = gateway.sessions.take_place(&visitor).ok_or_else(|| too_many_sessions("null"))?;
+    let (id, endpoint) = (Uuid::new_v4(), &visitor.endpoint);
+    let base = endpoint.config.public_url.as_ref().map_or("", |url| url.path().trim_end_matches('/'));
     let greeting =
         format!("event: endpoint\ndata: {base}{}/messages?sessionId={id}\n\n", endpoint.path_prefix());
-    let (duplex, mut queued) = Duplex::new(gateway.clone(), endpoint, &caller);
-    gateway.sessions.legacy.insert(id, duplex);
-    let registration = Registration { gateway: gateway.clone(), id, _place: place };
-    let messages = stream::poll_fn(move |context| {
-        let _held = &registration;
-        queued.poll_recv(context)
+    let (duplex, mut queued) = Duplex::new(&visitor);
+    gateway.sessions.legacy.insert(id, duplex.clone());
+    let registration = Registration { gateway, id, _place: place };
+    let mut ended = Box::pin(async move {
+        let (_registration, closing) = (registration, visitor.gateway.closing.child_token());
+        if closing.run_until_cancelled(visitor.dismissed()).await.is_none() {
+            duplex.drained().await;
+        }
     });
-    response::event_stream(
-        stream::iter([Bytes::from(greeting)]).chain(messages.map(|frame| frame.to_event())),
-    )
+    // What is queued goes out before the end is noticed.
+    let messages = stream::poll_fn(move |context| match queued.poll_recv(context) {
+        Poll::Pending => ended.as_mut().poll(context).map(|()| None),
+        ready @ Poll::Ready(_) => ready,
+    });
+    Ok(response::event_stream(greeting.into(), messages))
 }
 
-pub(super) async fn post(visit: Visit<'_>, request: Request) -> Response {
+pub(super) async fn post(visitor: Visitor, request: Request) -> Result<Response, Reply> {
     let (head, body) = request.into_parts();
-    let message = match read_message(&head, body, visit.gateway.limits()).await {
-        Ok(message) => message,
-        Err(reply) => return reply.into(),
-    };
+    let (visitor, message) = read_message(visitor, &head, body).await?;
     let id = head.uri.query().unwrap_or_default().split('&').find_map(|pair| pair.strip_prefix("sessionId="));
-    let duplex = id.and_then(|id| Some(visit.gateway.sessions.legacy.get(&id.parse().ok()?)?.clone()));
-    match duplex.filter(|duplex| duplex.belongs_to(&visit.endpoint, &visit.caller)) {
-        Some(duplex) => duplex.receive(visit.caller, message).await,
-        None => return session_not_found(message.id().text()).into(),
-    }
-    response::empty(StatusCode::ACCEPTED)
+    let duplex = id.and_then(|id| Some(visitor.gateway.sessions.legacy.get(&id.parse().ok()?)?.clone()));
+    let duplex = duplex
+        .filter(|duplex| duplex.belongs_to(&visitor))
+        .ok_or_else(|| session_not_found(message.id().text()))?;
+    duplex.receive(visitor, message).await;
+    Ok(response::empty(StatusCode::ACCEPTED))
 }
 
 impl Drop for Registration {

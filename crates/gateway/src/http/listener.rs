@@ -3,21 +3,20 @@
 use std::convert::Infallible;
 use std::io;
 use std::net::SocketAddr;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use hyper_util::server::conn::auto::Builder;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::time::{sleep, timeout};
-use tokio_rustls::TlsAcceptor;
 use tollhouse_config::Config;
-use tollhouse_net::tls::{self, TlsError};
 
-use super::Router;
-use super::origin::Origins;
+use super::respond;
 use super::workers::Workers;
 use crate::gateway::Gateway;
 
@@ -30,7 +29,7 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 pub struct Listener {
     socket: TcpListener,
     address: SocketAddr,
-    tls: Option<TlsAcceptor>,
+    is_tls: bool,
     workers: Workers,
 }
 
@@ -42,13 +41,10 @@ pub enum ListenError {
     Taken(String),
     #[error("cannot listen on {0}: {1}; check `listen`, `--host` and `--port`")]
     Other(String, io::Error),
-    #[error("cannot use `tls`: {0}")]
-    Tls(#[from] TlsError),
 }
 
 impl Listener {
     pub async fn bind(config: &Config) -> Result<Self, ListenError> {
-        let tls = Self::load_tls(config)?;
         let explain = |error: io::Error| match error.kind() {
             io::ErrorKind::AddrInUse => ListenError::Taken(config.listen.to_string()),
             _ => ListenError::Other(config.listen.to_string(), error),
@@ -58,30 +54,25 @@ impl Listener {
         Ok(Self {
             address: socket.local_addr().map_err(explain)?,
             socket,
-            tls,
+            is_tls: config.tls.is_some(),
             workers: Workers::start().map_err(explain)?,
         })
     }
 
-    /// Reads the certificate and key, if there are any, without taking the port.
-    pub fn load_tls(config: &Config) -> Result<Option<TlsAcceptor>, ListenError> {
-        Ok(config.tls.as_ref().map(|files| tls::acceptor(&files.cert_file, &files.key_file)).transpose()?)
-    }
-
     /// The scheme, address and port at which this machine reaches it.
     pub fn local_url(&self) -> String {
-        let scheme = if self.tls.is_some() { "https" } else { "http" };
+        let scheme = if self.is_tls { "https" } else { "http" };
         if self.address.ip().is_unspecified() {
             return format!("{scheme}://localhost:{}", self.address.port());
         }
         format!("{scheme}://{}", self.address)
     }
 
+    /// It goes on accepting during a drain, since the answers to servers' questions come as new requests.
     pub async fn serve(mut self, gateway: Arc<Gateway>) -> Infallible {
-        let router = Arc::new(Router { origins: Origins::new(&gateway.config), gateway });
         loop {
             match self.socket.accept().await.and_then(|(stream, _)| stream.into_std()) {
-                Ok(stream) => self.workers.spawn(attend(stream, self.tls.clone(), router.clone())),
+                Ok(stream) => self.workers.spawn(attend(stream, gateway.clone())),
                 Err(error) => {
                     tracing::warn!("could not accept a connection: {error}");
                     sleep(ACCEPT_PAUSE).await;
@@ -91,27 +82,26 @@ impl Listener {
     }
 }
 
-async fn attend(stream: std::net::TcpStream, tls: Option<TlsAcceptor>, router: Arc<Router>) {
+async fn attend(stream: std::net::TcpStream, gateway: Arc<Gateway>) {
     let Ok(stream) = stream.set_nodelay(true).and_then(|()| TcpStream::from_std(stream)) else { return };
+    let tls = gateway.snapshot().tls.clone();
     let Some(tls) = tls else {
         // The protocol is told from the first bytes, and nothing else limits the wait for those.
         if timeout(HEADER_TIMEOUT, stream.readable()).await.is_ok() {
-            speak_http(stream, router).await;
+            speak_http(stream, gateway).await;
         }
         return;
     };
     match timeout(HANDSHAKE_TIMEOUT, Box::pin(tls.accept(stream))).await {
-        Ok(Ok(stream)) => Box::pin(speak_http(stream, router)).await,
+        Ok(Ok(stream)) => Box::pin(speak_http(stream, gateway)).await,
         Ok(Err(error)) => tracing::debug!("a TLS handshake failed: {error}"),
         Err(_) => {}
     }
 }
 
-async fn speak_http(stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static, router: Arc<Router>) {
-    let service = service_fn(move |request| {
-        let router = router.clone();
-        async move { Ok::<_, Infallible>(router.respond(request).await) }
-    });
+async fn speak_http(stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static, gateway: Arc<Gateway>) {
+    let (_counted, closing) = (gateway.connections.token(), gateway.closing.child_token());
+    let service = service_fn(move |request| respond(gateway.clone(), request).map(Ok::<_, Infallible>));
     let mut builder = Builder::new(TokioExecutor::new());
     builder.http1().timer(TokioTimer::new()).header_read_timeout(HEADER_TIMEOUT);
     builder
@@ -119,7 +109,16 @@ async fn speak_http(stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static
         .timer(TokioTimer::new())
         .keep_alive_interval(HEADER_TIMEOUT)
         .max_header_list_size(HEADER_LIMIT);
-    if let Err(error) = builder.serve_connection(TokioIo::new(stream), service).await {
+    let mut connection = pin!(builder.serve_connection(TokioIo::new(stream), service));
+    let outcome = tokio::select! {
+        biased;
+        outcome = &mut connection => outcome,
+        () = closing.cancelled() => {
+            connection.as_mut().graceful_shutdown();
+            connection.await
+        }
+    };
+    if let Err(error) = outcome {
         tracing::debug!("a connection ended: {error}");
     }
 }

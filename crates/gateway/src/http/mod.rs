@@ -15,27 +15,17 @@ use http::header::{AUTHORIZATION, WWW_AUTHENTICATE};
 use http::{HeaderMap, HeaderValue, Method, StatusCode};
 use hyper::body::Incoming;
 use serde_json::json;
-use tollhouse_auth::{Caller, Unauthenticated};
+use tollhouse_auth::Unauthenticated;
 
 pub use self::listener::{ListenError, Listener};
-use self::origin::Origins;
+pub(crate) use self::origin::Origins;
 use self::response::Response;
+use crate::asker::Visitor;
 use crate::endpoint::Endpoint;
 use crate::gateway::Gateway;
+use crate::snapshot::Snapshot;
 
 type Request = http::Request<Incoming>;
-
-struct Router {
-    gateway: Arc<Gateway>,
-    origins: Origins,
-}
-
-/// A request to an endpoint, from a caller who has been identified.
-struct Visit<'a> {
-    gateway: &'a Arc<Gateway>,
-    endpoint: Arc<Endpoint>,
-    caller: Arc<Caller>,
-}
 
 #[derive(Clone, Copy)]
 enum Door {
@@ -44,72 +34,72 @@ enum Door {
     LegacyPost,
 }
 
-impl Router {
-    async fn respond(&self, request: Request) -> Response {
-        // Clients that add a slash do not all follow a redirect.
-        let path = request.uri().path().trim_end_matches('/');
-        // Probes come with whatever address the balancer uses, and give nothing away.
-        if let Some(response) = probes::public(&self.gateway, path) {
-            return response;
-        }
-        let origin = match self.origins.admit(&request) {
-            Ok(origin) => origin,
-            Err(cause) => return response::problem(StatusCode::FORBIDDEN, cause),
-        };
-        let mut response = match self.door(path) {
-            Some(_) if request.method() == Method::OPTIONS => origin::preflight(request.headers()),
-            Some((endpoint, door)) => self.enter(endpoint, door, request).await,
-            None if path == "/status" => probes::status(&self.gateway),
-            None => response::problem(
-                StatusCode::NOT_FOUND,
-                "Not found: MCP is served at `/mcp`, or at `/NAME/mcp` for each of `gateways`",
-            ),
-        };
-        if let Some(origin) = origin {
-            origin::allow(origin, response.headers_mut());
-        }
-        response
+async fn respond(gateway: Arc<Gateway>, request: Request) -> Response {
+    // Clients that add a slash do not all follow a redirect.
+    let path = request.uri().path().trim_end_matches('/');
+    // Probes come with whatever address the balancer uses, and give nothing away.
+    if let Some(response) = probes::public(&gateway, path) {
+        return response;
     }
-
-    fn door(&self, path: &str) -> Option<(Arc<Endpoint>, Door)> {
-        let (prefix, last) = path.rsplit_once('/')?;
-        let door = match last {
-            "mcp" => Door::Streamable,
-            "sse" => Door::LegacyStream,
-            "messages" => Door::LegacyPost,
-            _ => return None,
-        };
-        Some((self.gateway.endpoint(prefix.strip_prefix('/'))?.clone(), door))
+    let (origin, door) = {
+        let snapshot = gateway.snapshot();
+        (snapshot.origins.admit(&request), door(&snapshot, path))
+    };
+    let origin = match origin {
+        Ok(origin) => origin,
+        Err(cause) => return response::problem(StatusCode::FORBIDDEN, cause),
+    };
+    let mut response = match door {
+        Some(_) if request.method() == Method::OPTIONS => origin::preflight(request.headers()),
+        Some((endpoint, door)) => enter(gateway, endpoint, door, request).await,
+        None if path == "/status" => probes::status(&gateway, request.headers()),
+        None => response::problem(
+            StatusCode::NOT_FOUND,
+            "Not found: MCP is served at `/mcp`, or at `/NAME/mcp` for each of `gateways`",
+        ),
+    };
+    if let Some(origin) = origin {
+        origin::allow(origin, response.headers_mut());
     }
-
-    async fn enter(&self, endpoint: Arc<Endpoint>, door: Door, request: Request) -> Response {
-        let caller = match identify(&endpoint, request.headers()) {
-            Ok(caller) => caller,
-            Err(cause) => return challenge(&endpoint, cause),
-        };
-        let visit = Visit { gateway: &self.gateway, endpoint, caller };
-        match (door, request.method()) {
-            (Door::Streamable, &Method::POST) => streamable::post(visit, request).await,
-            (Door::Streamable, &Method::DELETE) => streamable::delete(&visit, request.headers()),
-            (Door::Streamable, _) => response::method_not_allowed("POST, DELETE"),
-            (Door::LegacyStream, &Method::GET) => legacy_sse::open(visit),
-            (Door::LegacyStream, _) => response::method_not_allowed("GET"),
-            (Door::LegacyPost, &Method::POST) => Box::pin(legacy_sse::post(visit, request)).await,
-            (Door::LegacyPost, _) => response::method_not_allowed("POST"),
-        }
-    }
+    response
 }
 
-fn identify(endpoint: &Endpoint, headers: &HeaderMap) -> Result<Arc<Caller>, Unauthenticated> {
-    let mut given = headers.get_all(AUTHORIZATION).iter().map(HeaderValue::as_bytes);
-    match (given.next(), given.next()) {
-        (Some(_), Some(_)) if endpoint.authenticator.needs_token() => Err(Unauthenticated::NotBearer),
-        (authorization, _) => endpoint.authenticator.identify(authorization),
-    }
+fn door(snapshot: &Snapshot, path: &str) -> Option<(Arc<Endpoint>, Door)> {
+    let (prefix, last) = path.rsplit_once('/')?;
+    let door = match last {
+        "mcp" => Door::Streamable,
+        "sse" => Door::LegacyStream,
+        "messages" => Door::LegacyPost,
+        _ => return None,
+    };
+    Some((snapshot.endpoint(prefix.strip_prefix('/'))?.clone(), door))
 }
 
-fn challenge(endpoint: &Endpoint, cause: Unauthenticated) -> Response {
-    tracing::info!(endpoint = endpoint.name, "refused a request: {cause}");
+async fn enter(gateway: Arc<Gateway>, endpoint: Arc<Endpoint>, door: Door, request: Request) -> Response {
+    let visitor = match Visitor::identify(gateway, endpoint, authorization(request.headers()).cloned()) {
+        Ok(visitor) => visitor,
+        Err(cause) => return challenge(cause),
+    };
+    let outcome = match (door, request.method()) {
+        (Door::Streamable, &Method::POST) => streamable::post(visitor, request).await,
+        (Door::Streamable, &Method::GET | &Method::DELETE) => streamable::get_or_delete(visitor, &request),
+        (Door::Streamable, _) => Ok(response::method_not_allowed("GET, POST, DELETE")),
+        (Door::LegacyStream, &Method::GET) => legacy_sse::open(visitor),
+        (Door::LegacyStream, _) => Ok(response::method_not_allowed("GET")),
+        (Door::LegacyPost, &Method::POST) => Box::pin(legacy_sse::post(visitor, request)).await,
+        (Door::LegacyPost, _) => Ok(response::method_not_allowed("POST")),
+    };
+    outcome.unwrap_or_else(Response::from)
+}
+
+/// Two count as none, since something in front of us may have judged the other.
+fn authorization(headers: &HeaderMap) -> Option<&HeaderValue> {
+    let mut given = headers.get_all(AUTHORIZATION).iter();
+    given.next().filter(|_| given.next().is_none())
+}
+
+fn challenge(cause: Unauthenticated) -> Response {
+    tracing::info!("refused a request: {cause}");
     let error = cause.oauth_error();
     let body = json!({"error": error, "error_description": cause.to_string()});
     let mut response = response::json(StatusCode::UNAUTHORIZED, body.to_string().into());

@@ -13,14 +13,14 @@ use tollhouse_config::Config;
 use super::Request;
 use super::response::{self, Response};
 
-pub(super) struct Origins {
+pub(crate) struct Origins {
     listed: Vec<String>,
     hosts: Vec<String>,
     is_loopback: bool,
 }
 
 impl Origins {
-    pub(super) fn new(config: &Config) -> Self {
+    pub(crate) fn new(config: &Config) -> Self {
         let public = config.public_url.as_ref();
         let origins = config
             .allowed_origins

@@ -1,11 +1,13 @@
 //! What balancers and operators ask about the gateway itself.
 
-use http::StatusCode;
+use http::{HeaderMap, HeaderValue, StatusCode};
 use serde_json::{Value, json};
-use tollhouse_upstream::Status;
+use tollhouse_auth::check_admin_token;
 
 use super::response::{self, Response};
+use super::{authorization, challenge};
 use crate::gateway::Gateway;
+use crate::overview::ServerOverview;
 
 pub(super) fn public(gateway: &Gateway, path: &str) -> Option<Response> {
     let (status, word) = match path {
@@ -17,19 +19,34 @@ pub(super) fn public(gateway: &Gateway, path: &str) -> Option<Response> {
     Some(response::json(status, json!({"status": word}).to_string().into()))
 }
 
-pub(super) fn status(gateway: &Gateway) -> Response {
-    if !gateway.config.listen.is_loopback() {
-        return response::problem(StatusCode::FORBIDDEN, "Forbidden: `/status` is served on loopback only");
+pub(super) fn status(gateway: &Gateway, headers: &HeaderMap) -> Response {
+    let config = gateway.snapshot().config.clone();
+    if config.is_reachable_beyond_loopback()
+        && let Err(cause) =
+            check_admin_token(config.admin.token.as_ref(), authorization(headers).map(HeaderValue::as_bytes))
+    {
+        return challenge(cause);
     }
-    let describe = |server: crate::ServerOverview| match server.status {
-        Status::Starting => json!({"name": server.name, "health": "unknown"}),
-        Status::Down { cause } => json!({"name": server.name, "health": "unhealthy", "error": cause}),
-        Status::Ready { revision, transport } => {
-            json!({"name": server.name, "health": "healthy", "transport": transport, "mcp_revision": revision.as_str()})
-        }
-    };
-    let backends: Vec<Value> = gateway.servers().into_iter().map(describe).collect();
-    let healthy = backends.iter().any(|backend| backend["health"] == "healthy");
+    let servers = gateway.servers();
+    let backends: Vec<Value> = servers.iter().map(describe).collect();
+    let healthy = servers.iter().any(|server| server.status.is_up());
     let body = json!({"backends": backends, "healthy": healthy, "version": env!("CARGO_PKG_VERSION")});
     response::json(StatusCode::OK, body.to_string().into())
+}
+
+fn describe(ServerOverview { name, status, .. }: &ServerOverview) -> Value {
+    let mut described = json!({
+        "name": name,
+        "health": status.health.as_str(),
+        "consecutive_failures": status.consecutive_failures,
+        "circuit_breaker": status.breaker.as_str(),
+    });
+    if let Some((revision, transport)) = status.speaks {
+        described["transport"] = transport.into();
+        described["mcp_revision"] = revision.as_str().into();
+    }
+    if let Some(cause) = &status.cause {
+        described["error"] = cause.as_str().into();
+    }
+    described
 }

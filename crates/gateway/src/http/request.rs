@@ -8,15 +8,22 @@ use http::request::Parts;
 use http_body_util::BodyExt;
 use hyper::body::{Body, Incoming};
 use tokio::time::{Instant, timeout_at};
-use tollhouse_wire::{Collector, Fault, Limits, Malformed, Message, Piece, RpcError, Salvaged, code};
+use tollhouse_wire::{Collector, Fault, Malformed, Message, Piece, RpcError, Salvaged, code};
 
 use crate::answer::Reply;
+use crate::asker::Visitor;
+use crate::snapshot::message_limits;
 
 const BODY_TIMEOUT: Duration = Duration::from_mins(1);
 /// An oversized body is read on for this long, because a client that is still sending would miss the refusal.
 const DISCARD_TIMEOUT: Duration = Duration::from_secs(1);
 
-pub(super) async fn read_message(head: &Parts, body: Incoming, limits: Limits) -> Result<Message, Reply> {
+/// Also gives the visitor anew, or a slow sender could hold on to rules that a reload has replaced.
+pub(super) async fn read_message(
+    visitor: Visitor,
+    head: &Parts,
+    body: Incoming,
+) -> Result<(Visitor, Message), Reply> {
     let content_type =
         head.headers.get(CONTENT_TYPE).and_then(|given| given.to_str().ok()).unwrap_or_default();
     // A web page can post any other type without asking first.
@@ -28,7 +35,15 @@ pub(super) async fn read_message(head: &Parts, body: Incoming, limits: Limits) -
         let error = RpcError::new(code::INVALID_REQUEST, "Content-Type must be application/json");
         return Err(Reply::rejected(StatusCode::UNSUPPORTED_MEDIA_TYPE, "null", &error));
     }
-    read_body(body, limits.size).await?.parse(limits).map_err(|malformed| Reply::malformed(&malformed))
+    let limits = message_limits(&visitor.endpoint.config);
+    let message = read_body(body, limits.size)
+        .await?
+        .parse(limits)
+        .map_err(|malformed| Reply::malformed(&malformed))?;
+    let visitor = visitor
+        .renewed()
+        .ok_or_else(|| Reply::unavailable(message.id().text(), "The configuration has just changed"))?;
+    Ok((visitor, message))
 }
 
 async fn read_body(mut body: Incoming, limit: usize) -> Result<Piece, Reply> {

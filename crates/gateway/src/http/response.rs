@@ -6,7 +6,7 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::stream::{BoxStream, Stream, StreamExt, unfold};
+use futures_util::stream::{BoxStream, Stream, StreamExt, iter, unfold};
 use http::header::{ALLOW, CACHE_CONTROL, CONTENT_TYPE};
 use http::{HeaderValue, StatusCode};
 use hyper::body::SizeHint;
@@ -14,9 +14,13 @@ use tokio::time::timeout;
 use tollhouse_wire::{Frame, RpcError, code, sse};
 
 use crate::answer::Reply;
+use crate::running::{Running, Step};
 
 /// Well within the idle time-outs of common proxies and clients.
 const KEEP_ALIVE_INTERVAL: Duration = Duration::from_secs(10);
+
+/// After this long without a word, the headers are sent and the reply follows on a stream.
+const QUIET_START: Duration = Duration::from_secs(3);
 
 pub(super) type Response = http::Response<Body>;
 
@@ -49,8 +53,9 @@ pub(super) fn method_not_allowed(allowed: &'static str) -> Response {
     response
 }
 
-/// Sends `events` as they come, and a comment whenever there has been none for a while.
-pub(super) fn event_stream(events: impl Stream<Item = Bytes> + Send + 'static) -> Response {
+/// Sends `first`, which gets the headers out, then `messages` as they come, and a comment whenever there has been none for a while.
+pub(super) fn event_stream(first: Bytes, messages: impl Stream<Item = Frame> + Send + 'static) -> Response {
+    let events = iter([first]).chain(messages.map(|frame| frame.to_event()));
     let kept_alive = unfold(events.boxed(), async |mut events| {
         let next = timeout(KEEP_ALIVE_INTERVAL, events.next()).await;
         Some((next.unwrap_or(Some(Bytes::from_static(sse::KEEP_ALIVE)))?, events))
@@ -61,6 +66,24 @@ pub(super) fn event_stream(events: impl Stream<Item = Bytes> + Send + 'static) -
     headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-cache, no-transform"));
     headers.insert("x-accel-buffering", HeaderValue::from_static("no"));
     response
+}
+
+/// One JSON body if the reply comes first and soon, so that its status can be its own. Otherwise a stream.
+pub(super) async fn of(mut running: Running, can_stream: bool) -> Response {
+    if !can_stream {
+        while let Some(step) = running.next().await {
+            if let Step::Reply(reply) = step {
+                return reply.into();
+            }
+        }
+        return empty(StatusCode::ACCEPTED);
+    }
+    let first = match timeout(QUIET_START, running.next()).await {
+        Ok(Some(Step::Reply(reply))) => return reply.into(),
+        Ok(Some(Step::Message(frame))) => frame.to_event(),
+        Ok(None) | Err(_) => Bytes::from_static(sse::KEEP_ALIVE),
+    };
+    event_stream(first, running.map(Step::into_frame))
 }
 
 impl From<Reply> for Response {

@@ -2,63 +2,77 @@
 
 use std::sync::Arc;
 
-use http::{HeaderMap, HeaderValue, StatusCode};
+use bytes::Bytes;
+use futures_util::StreamExt;
+use http::header::ACCEPT;
+use http::{HeaderMap, HeaderValue, Method, StatusCode};
 use tollhouse_wire::names::method;
-use tollhouse_wire::{Era, Json, Kind, Message, Revision, RpcError, code, header};
+use tollhouse_wire::{Era, Json, Kind, Message, Revision, RpcError, code, header, sse};
 
+use super::Request;
 use super::request::read_message;
 use super::response::{self, Response};
-use super::{Request, Visit};
 use crate::answer::Reply;
+use crate::asker::Visitor;
 use crate::era::session::Session;
 use crate::era::{declared_revision, stateless};
+use crate::running::Step;
 
-pub(super) async fn post(visit: Visit<'_>, request: Request) -> Response {
+pub(super) async fn post(visitor: Visitor, request: Request) -> Result<Response, Reply> {
     let (head, body) = request.into_parts();
-    let message = match read_message(&head, body, visit.gateway.limits()).await {
-        Ok(message) => message,
-        Err(reply) => return reply.into(),
-    };
-    let headers = &head.headers;
+    let (visitor, message) = read_message(visitor, &head, body).await?;
+    let headers = head.headers;
     let declared = declared_revision(&message);
     let is_request = message.kind() == Kind::Request;
     if is_request && declared.is_none() && message.method() == method::INITIALIZE {
-        return Box::pin(initialize(visit, message)).await;
+        return Box::pin(initialize(visitor, message)).await;
     }
     let named = headers.get(header::PROTOCOL_VERSION).map(|named| String::from_utf8_lossy(named.as_bytes()));
-    let reject =
-        |error: &RpcError| Reply::rejected(StatusCode::BAD_REQUEST, message.id().text(), error).into();
+    let reject = |error: RpcError| Reply::rejected(StatusCode::BAD_REQUEST, message.id().text(), &error);
     let era = match (&named, named.as_deref().and_then(Revision::parse)) {
         _ if declared.is_some() => Era::Stateless,
         (_, Some(revision)) => revision.era(),
-        (Some(unknown), None) => return reject(&stateless::unsupported_revision(unknown)),
+        (Some(unknown), None) => return Err(reject(stateless::unsupported_revision(unknown))),
         (None, None) => Era::Session,
     };
-    match era {
-        Era::Stateless if !is_request => response::empty(StatusCode::ACCEPTED),
-        Era::Stateless => match check_mirrors(headers, &message, declared) {
-            Ok(()) => stateless::handle(visit.endpoint, visit.caller, message).await.into(),
-            Err(error) => reject(&error),
-        },
-        Era::Session => match session_of(&visit, headers, message.id().text()) {
-            Ok(session) if is_request => session.handle(visit.endpoint, visit.caller, message).await.into(),
-            Ok(_) => response::empty(StatusCode::ACCEPTED),
-            Err(reply) => reply.into(),
-        },
-    }
+    let can_stream = accepts_events(&headers);
+    let running = match era {
+        Era::Stateless if !is_request => return Ok(response::empty(StatusCode::ACCEPTED)),
+        Era::Stateless if !can_stream && message.method() == method::LISTEN => return Ok(not_acceptable()),
+        Era::Stateless => {
+            check_mirrors(&headers, &message, declared).map_err(reject)?;
+            stateless::start(visitor, message, Some(headers))
+        }
+        Era::Session => {
+            let session = session_of(&visitor, &headers, message.id().text())?;
+            if !is_request {
+                session.receive(&visitor, &message);
+                return Ok(response::empty(StatusCode::ACCEPTED));
+            }
+            session.start(visitor, message)
+        }
+    };
+    Ok(response::of(running, can_stream).await)
 }
 
-pub(super) fn delete(visit: &Visit, headers: &HeaderMap) -> Response {
+/// Without a session there is nothing to stream or to end, as in the stateless era.
+pub(super) fn get_or_delete(visitor: Visitor, request: &Request) -> Result<Response, Reply> {
+    let headers = request.headers();
     if !headers.contains_key(header::SESSION_ID) {
-        return response::method_not_allowed("POST");
+        return Ok(response::method_not_allowed("POST"));
     }
-    match session_of(visit, headers, "null") {
-        Ok(session) => {
-            visit.gateway.sessions.end(&session);
-            response::empty(StatusCode::OK)
-        }
-        Err(reply) => reply.into(),
-    }
+    let session = session_of(&visitor, headers, "null")?;
+    Ok(if request.method() == Method::DELETE {
+        visitor.gateway.sessions.end(session.id);
+        response::empty(StatusCode::OK)
+    } else if accepts_events(headers) {
+        response::event_stream(
+            Bytes::from_static(sse::KEEP_ALIVE),
+            session.stand(visitor).map(Step::into_frame),
+        )
+    } else {
+        not_acceptable()
+    })
 }
 
 pub(super) fn session_not_found(id: &str) -> Reply {
@@ -70,28 +84,23 @@ pub(super) fn session_not_found(id: &str) -> Reply {
 }
 
 pub(super) fn too_many_sessions(id: &str) -> Reply {
-    let error = RpcError::new(
-        code::INTERNAL_ERROR,
-        "The gateway has as many sessions as `limits.sessions` allows; try again later",
-    );
-    Reply::rejected(StatusCode::SERVICE_UNAVAILABLE, id, &error)
+    Reply::unavailable(id, "The gateway has as many sessions as `limits.sessions` allows")
 }
 
-async fn initialize(visit: Visit<'_>, request: Message) -> Response {
-    let Visit { gateway, endpoint, caller } = visit;
-    let Some(place) = gateway.sessions.take_place() else {
-        return too_many_sessions(request.id().text()).into();
-    };
-    let session = Session::open(gateway, &endpoint, &caller, &request);
-    let mut response = Response::from(session.handle(endpoint, caller, request).await);
-    if let Ok(id) = HeaderValue::try_from(session.id.to_string()) {
+async fn initialize(visitor: Visitor, request: Message) -> Result<Response, Reply> {
+    let gateway = visitor.gateway.clone();
+    let place =
+        gateway.sessions.take_place(&visitor).ok_or_else(|| too_many_sessions(request.id().text()))?;
+    let session = Session::open(&visitor, &request);
+    let mut response = response::of(session.start(visitor, request), false).await;
+    if let (StatusCode::OK, Ok(id)) = (response.status(), HeaderValue::try_from(session.id.to_string())) {
         response.headers_mut().insert(header::SESSION_ID, id);
+        gateway.sessions.keep(session, place);
     }
-    gateway.sessions.keep(session, place);
-    response
+    Ok(response)
 }
 
-fn session_of(visit: &Visit, headers: &HeaderMap, request_id: &str) -> Result<Arc<Session>, Reply> {
+fn session_of(visitor: &Visitor, headers: &HeaderMap, request_id: &str) -> Result<Arc<Session>, Reply> {
     let Some(id) = headers.get(header::SESSION_ID) else {
         let cause = "The Mcp-Session-Id header is missing: send `initialize` first, or name a stateless revision in `params._meta`";
         return Err(Reply::rejected(
@@ -100,11 +109,19 @@ fn session_of(visit: &Visit, headers: &HeaderMap, request_id: &str) -> Result<Ar
             &RpcError::new(code::INVALID_REQUEST, cause),
         ));
     };
-    visit
-        .gateway
-        .sessions
-        .find(id.as_bytes(), &visit.endpoint, &visit.caller)
-        .ok_or_else(|| session_not_found(request_id))
+    visitor.gateway.sessions.find(id.as_bytes(), visitor).ok_or_else(|| session_not_found(request_id))
+}
+
+/// A client that does not say so, such as a plain `curl`, gets the reply alone.
+fn accepts_events(headers: &HeaderMap) -> bool {
+    headers
+        .get_all(ACCEPT)
+        .iter()
+        .any(|accepted| accepted.to_str().is_ok_and(|accepted| accepted.contains("text/event-stream")))
+}
+
+fn not_acceptable() -> Response {
+    response::problem(StatusCode::NOT_ACCEPTABLE, "Not acceptable: this needs `Accept: text/event-stream`")
 }
 
 /// A balancer in front may have routed by the headers, so they must say what the body says.

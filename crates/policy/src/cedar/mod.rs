@@ -17,17 +17,18 @@ mod variant;
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use quick_cache::sync::Cache;
 use tollhouse_auth::Caller;
-use tollhouse_config::{Diagnostic, Policy, Report, Severity};
-use tollhouse_wire::Object;
+use tollhouse_config::{Diagnostic, Policy, Question, Report, Severity};
+use tollhouse_wire::{Json, Object};
 
 use self::ambiguity::DecidingArguments;
 use self::rule::Rule;
 use self::scene::{Scene, World};
 use self::variant::Assumption;
-use crate::check::{Call, Check, Judgement, Verdict};
+use crate::check::{Aside, Call, Check, Judgement, Verdict};
 use crate::subject::{Feature, Subject};
 
 /// Each cached standing may hold a copy of the static entities, so the cache shrinks as they grow.
@@ -119,6 +120,13 @@ impl Cedar {
         });
         match &*standing {
             Standing::Settled(decision) => self.judgement(decision, &call.subject),
+            Standing::Open(open) if call.is_indirect => {
+                if self.could_open(open) {
+                    Verdict::Pass.into()
+                } else {
+                    self.judgement(&Decision::NotPermitted, &call.subject)
+                }
+            }
             Standing::Open(open) => {
                 let arguments = call.arguments();
                 match open.deciding.ambiguity(&arguments) {
@@ -153,6 +161,18 @@ impl Cedar {
         });
         let deciding = DecidingArguments::new(relevant, subject);
         Standing::Open(Box::new(Open { scene, permit, undecided, deciding }))
+    }
+
+    /// Whether any arguments could be allowed.
+    fn could_open(&self, open: &Open) -> bool {
+        let matches = |rule: &Rule, assumption| rule.matches(assumption, &open.scene, &Object::empty());
+        let undecided = || open.undecided.iter().map(|index| &self.rules[*index]);
+        let is_always_forbidden = undecided()
+            .any(|rule| rule.is_forbid && matches(rule, Assumption::ArgumentsDiffer).unwrap_or(true));
+        let may_be_permitted = open.permit.is_some()
+            || undecided()
+                .any(|rule| !rule.is_forbid && matches(rule, Assumption::ArgumentsMatch).unwrap_or(false));
+        may_be_permitted && !is_always_forbidden
     }
 
     fn settle(&self, open: &Open, arguments: &Object) -> Decision {
@@ -217,22 +237,23 @@ impl Check for Cedar {
         "policy"
     }
 
-    fn judge<'a>(&'a self, call: &'a Call) -> BoxFuture<'a, Judgement> {
-        Box::pin(async move { self.decide(call) })
+    fn judge<'a>(&'a self, call: &'a Call) -> Option<BoxFuture<'a, Judgement>> {
+        Some(Box::pin(async move { self.decide(call) }))
+    }
+
+    /// A question belongs to a call that was allowed. Only a method that we do not know is refused.
+    fn review<'a>(&'a self, aside: Aside<'a>) -> Option<BoxFuture<'a, Judgement>> {
+        let Aside::Question { question, .. } = aside else { return None };
+        let method = question.get("method").and_then(Json::as_str).unwrap_or_default();
+        let refusal =
+            || self.judgement(&Decision::NotPermitted, &Subject::new(Feature::Unknown, &method, ""));
+        Question::of_method(&method).is_none().then(|| std::future::ready(refusal()).boxed())
     }
 
     fn could_pass(&self, caller: &Caller, subject: &Subject) -> bool {
-        let open = match self.standing(caller, subject) {
-            Standing::Settled(decision) => return matches!(decision, Decision::Permitted(_)),
-            Standing::Open(open) => open,
-        };
-        let matches = |rule: &Rule, assumption| rule.matches(assumption, &open.scene, &Object::empty());
-        let undecided = || open.undecided.iter().map(|index| &self.rules[*index]);
-        let is_always_forbidden = undecided()
-            .any(|rule| rule.is_forbid && matches(rule, Assumption::ArgumentsDiffer).unwrap_or(true));
-        let may_be_permitted = open.permit.is_some()
-            || undecided()
-                .any(|rule| !rule.is_forbid && matches(rule, Assumption::ArgumentsMatch).unwrap_or(false));
-        may_be_permitted && !is_always_forbidden
+        match self.standing(caller, subject) {
+            Standing::Settled(decision) => matches!(decision, Decision::Permitted(_)),
+            Standing::Open(open) => self.could_open(&open),
+        }
     }
 }

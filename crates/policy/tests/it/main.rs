@@ -10,7 +10,7 @@ use std::sync::Arc;
 use futures_util::FutureExt;
 use serde_json::{Value, json};
 use tollhouse_auth::Caller;
-use tollhouse_config::{Auth, Endpoint, Policy, Snippet};
+use tollhouse_config::{Auth, Config, Endpoint, Policy, Snippet};
 use tollhouse_policy::{Call, Feature, Finding, Outcome, Rules, Subject};
 use tollhouse_wire::Message;
 
@@ -60,7 +60,7 @@ impl Case {
             own_auth: false,
             policy,
         };
-        Rules::new("team", &endpoint).unwrap()
+        Rules::new(&Config { name: "team".into(), ..Config::default() }, &endpoint).unwrap()
     }
 
     fn caller(&self) -> Arc<Caller> {
@@ -70,7 +70,12 @@ impl Case {
     /// The arguments that were admitted, if they were, and the findings.
     fn run(&self, arguments: &str) -> (Option<String>, Vec<Finding>) {
         let message = Message::request("any", &format!(r#"{{"arguments":{arguments}}}"#)).unwrap();
-        let call = Call { caller: self.caller(), subject: Arc::new(self.subject.clone()), message };
+        let call = Call {
+            caller: self.caller(),
+            subject: Arc::new(self.subject.clone()),
+            message,
+            is_indirect: false,
+        };
         let mut findings = Vec::new();
         let admitted = self.rules().admit(call, &mut findings).now_or_never().unwrap().ok();
         (

@@ -72,10 +72,10 @@ impl fmt::Display for Banner {
 }
 
 fn describe(status: &Status) -> (&'static str, String) {
-    match status {
-        Status::Starting => ("starting", String::new()),
-        Status::Ready { revision, transport } => ("ready", format!("{transport}, MCP {revision}")),
-        Status::Down { cause } => ("failed", cause.clone()),
+    match (status.down_cause(), status.speaks) {
+        (Some(cause), _) => ("failed", cause.to_owned()),
+        (None, Some((revision, transport))) => ("ready", format!("{transport}, MCP {revision}")),
+        (None, None) => ("starting", String::new()),
     }
 }
 

@@ -6,8 +6,8 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::Args;
 use serde_json::json;
-use tollhouse_config::{Config, Diagnostic, Inputs, Loaded, Report, Severity};
-use tollhouse_gateway::{Gateway, Listener};
+use tollhouse_config::{Diagnostic, Inputs, Loaded, Report, Severity};
+use tollhouse_gateway::Gateway;
 
 use crate::cli::{ConfigFiles, Format};
 use crate::terminal::{self, counted};
@@ -22,19 +22,23 @@ pub(crate) struct CheckArguments {
 }
 
 impl ConfigFiles {
-    pub(crate) fn load(self, host: Option<String>, port: Option<u16>) -> Result<Loaded, Report> {
-        let inputs = Inputs { files: self.files, authz_file: self.authz_config, host, port };
-        tollhouse_config::load(&inputs, &tollhouse_policy::diagnose)
+    pub(crate) fn into_inputs(self) -> Inputs {
+        Inputs { files: self.files, authz_file: self.authz_config, ..Inputs::default() }
+    }
+
+    pub(crate) fn load(self) -> Result<Loaded, Report> {
+        tollhouse_config::load(&self.into_inputs(), &tollhouse_policy::diagnose)
     }
 }
 
 pub(crate) fn check(arguments: CheckArguments) -> Result<ExitCode> {
-    let (config, mut report) = match arguments.config.load(None, None) {
+    let (config, mut report) = match arguments.config.load() {
         Ok(Loaded { config, warnings }) => (Some(config), warnings),
         Err(report) => (None, report),
     };
-    for cause in config.iter().flat_map(certificate_faults) {
-        report.push(Diagnostic::new(Severity::Error, &cause, None));
+    // Only building the gateway finds certificates and keys that exist but cannot be used.
+    if let Some(Err(error)) = config.clone().map(Gateway::new) {
+        report.push(Diagnostic::new(Severity::Error, &error.to_string(), None));
     }
     let valid = config.filter(|_| report.errors() == 0);
     if arguments.format == Format::Json {
@@ -63,10 +67,4 @@ pub(crate) fn convert(file: &Path) -> Result<ExitCode> {
 pub(crate) fn schema() -> Result<ExitCode> {
     terminal::print(&format!("{:#}", tollhouse_config::schema()))?;
     Ok(ExitCode::SUCCESS)
-}
-
-/// What only building the gateway finds: certificates and keys that exist but cannot be used.
-fn certificate_faults(config: &Config) -> impl Iterator<Item = String> {
-    let listener = Listener::load_tls(config).err().map(|error| error.to_string());
-    listener.into_iter().chain(Gateway::new(config.clone()).err().map(|error| error.to_string()))
 }

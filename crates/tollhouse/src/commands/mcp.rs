@@ -9,9 +9,9 @@ use std::time::Duration;
 use anyhow::{Context as _, Result, anyhow, bail};
 use clap::{Args, Subcommand, ValueEnum};
 use tollhouse_config::{self as config, Secret};
-use tollhouse_upstream::{Context, Party, Request, Server, Status};
+use tollhouse_upstream::{Capabilities, Context, Party, Request, Server};
 use tollhouse_wire::names::{List, method};
-use tollhouse_wire::{Document, Era, Json, Limits, Message, quote};
+use tollhouse_wire::{Document, Era, Json, Limits, Message, Mirror, quote};
 use url::Url;
 
 use super::mcp_output;
@@ -101,8 +101,16 @@ pub(crate) fn run(command: Command) -> Result<ExitCode> {
             let params = format!(r#"{{"name":{},"arguments":{}}}"#, quote(&tool), arguments.text());
             let request = Message::request(method::CALL_TOOL, &params)?;
             target.with_server(&[List::Tools], async |server, party| {
-                let answer =
-                    server.call(party, Request::unchanged(&request)).await.context("the call failed")?;
+                let listing = server.first_listing();
+                let listed = listing
+                    .iter()
+                    .flat_map(|listing| listing.items(List::Tools))
+                    .find(|listed| listed.key == tool);
+                let mirrors = listed
+                    .and_then(|listed| Mirror::all_in(listed.definition.json()).ok())
+                    .unwrap_or_default();
+                let request = Request { mirrors: &mirrors, ..Request::unchanged(&request) };
+                let answer = server.call(party, request).await.context("the call failed")?.message;
                 if let Some(error) = answer.error() {
                     bail!(error);
                 }
@@ -137,17 +145,16 @@ impl Target {
         let (name, settings) = self.settings()?;
         let settings = config::Server { timeout: self.timeout, start_timeout: self.timeout, ..settings };
         tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
-            let mut context = Context::new(LIMITS);
-            context.lists = lists;
+            let context = Context::passing(LIMITS, lists);
             let server = Server::new(&name, settings, context.clone())?;
             let session = async {
                 server.start();
-                let era = match server.settled().await {
-                    Status::Down { cause } => bail!("cannot use {name}: {cause}{}", hint(&cause)),
-                    Status::Ready { revision, .. } => revision.era(),
-                    Status::Starting => Era::Session,
-                };
-                work(&server, &Party { user: "".into(), session: None, era }).await
+                let status = server.settled().await;
+                if let Some(cause) = status.down_cause() {
+                    bail!("cannot use {name}: {cause}{}", hint(cause));
+                }
+                let era = status.speaks.map_or(Era::Session, |(revision, _)| revision.era());
+                work(&server, &Party::new("".into(), None, era, Capabilities::new(None))).await
             };
             let outcome = tokio::select! {
                 outcome = session => outcome,
@@ -193,7 +200,7 @@ impl Target {
             );
         }
         let mut servers =
-            ConfigFiles { files: self.files.clone(), authz_config: None }.load(None, None)?.config.servers;
+            ConfigFiles { files: self.files.clone(), authz_config: None }.load()?.config.servers;
         servers.retain(|_, server| server.enabled);
         let names: Vec<&str> = servers.keys().map(String::as_str).collect();
         servers.get(name).cloned().with_context(|| {

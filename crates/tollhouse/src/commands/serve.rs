@@ -9,13 +9,14 @@ use anyhow::{Result, bail};
 use clap::Args;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{Signal, SignalKind, signal};
-use tollhouse_config::{Config, Loaded, Report};
+use tollhouse_config::Inputs;
 use tollhouse_gateway::{Gateway, Listener, StdioClient};
 
 use super::banner::Banner;
+use super::reload::Source;
 use crate::cli::{ConfigFiles, Format};
+use crate::logging;
 use crate::terminal::counted;
-use crate::{logging, terminal};
 
 #[derive(Args)]
 pub(crate) struct Arguments {
@@ -43,64 +44,61 @@ enum Front {
     Stdio(StdioClient),
 }
 
-/// Ctrl-C, a service manager's request, and a closed terminal.
-struct StopSignals([Signal; 3]);
+struct Signals {
+    interrupt: Signal,
+    terminate: Signal,
+    hangup: Signal,
+}
 
 pub(crate) fn run(arguments: Arguments) -> Result<ExitCode> {
     let Arguments { config, host, port, stdio, gateway: endpoint, log } = arguments;
     logging::start(log)?;
-    let outcome = config.load(host, port).map_err(Into::into).and_then(|Loaded { config, warnings }| {
-        report(&warnings, log.log_format);
-        allow_many_connections();
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-        let outcome = runtime.block_on(serve(config, stdio, endpoint.as_deref(), log.log_format));
-        // A read of stdin cannot be interrupted, so its thread is not waited for.
-        runtime.shutdown_background();
-        outcome
-    });
+    allow_many_connections();
+    let mut source = Source::new(Inputs { host, port, ..config.into_inputs() }, log.log_format, !stdio);
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let outcome = runtime.block_on(serve(&mut source, stdio, endpoint.as_deref(), log.log_format));
+    // A read of stdin cannot be interrupted, so its thread is not waited for.
+    runtime.shutdown_background();
     match outcome {
         Err(error) if log.log_format == Format::Json => {
-            if let Some(faults) = error.downcast_ref::<Report>() {
-                report(faults, Format::Json);
-            } else {
-                tracing::error!("{error:#}");
-            }
+            source.report_error(&error);
             Ok(ExitCode::FAILURE)
         }
         outcome => outcome.map(|()| ExitCode::SUCCESS),
     }
 }
 
-async fn serve(config: Config, is_stdio: bool, endpoint: Option<&str>, format: Format) -> Result<()> {
-    let mut signals = StopSignals::catch()?;
+async fn serve(source: &mut Source, is_stdio: bool, endpoint: Option<&str>, format: Format) -> Result<()> {
+    let Signals { mut interrupt, mut terminate, hangup } = Signals::catch()?;
+    let config = source.load()?;
     let public_url = config.public_url.as_ref().map(|url| url.as_str().trim_end_matches('/').to_owned());
     // The port comes first, so that nothing is started if it is taken.
     let listener = if is_stdio { None } else { Some(Listener::bind(&config).await?) };
     let gateway = Gateway::new(config)?;
-    let (front, base_url) = match listener {
-        Some(listener) => {
-            let local_url = listener.local_url();
-            tracing::info!(
-                url = local_url,
-                "listening on {local_url}; starting {}",
-                counted(gateway.servers().len(), "server")
-            );
-            (Front::Http(listener), Some(public_url.unwrap_or(local_url)))
-        }
-        None => (
-            Front::Stdio(StdioClient::new(
-                &gateway,
-                endpoint,
-                std::env::var("TOLLHOUSE_TOKEN").ok().as_deref(),
-            )?),
-            None,
-        ),
+    let (front, base_url) = if let Some(listener) = listener {
+        let local_url = listener.local_url();
+        tracing::info!(
+            url = local_url,
+            "listening on {local_url}; starting {}",
+            counted(gateway.servers().len(), "server")
+        );
+        (Front::Http(listener), Some(public_url.unwrap_or(local_url)))
+    } else {
+        let token = std::env::var("TOLLHOUSE_TOKEN").ok();
+        (Front::Stdio(StdioClient::new(&gateway, endpoint, token.as_deref())?), None)
     };
     gateway.start();
+    let draining = async {
+        terminate.recv().await;
+        tracing::info!("stopping once the calls in flight are done");
+        gateway.drain().await;
+    };
     let outcome = tokio::select! {
         served = front.serve(&gateway) => served,
         Err(conflict) = greet(&gateway, base_url, format) => Err(conflict),
-        () = signals.received() => {
+        never = source.keep_current(&gateway, hangup) => match never {},
+        () = draining => Ok(()),
+        _ = interrupt.recv() => {
             tracing::info!("stopping");
             Ok(())
         }
@@ -134,36 +132,13 @@ impl Front {
     }
 }
 
-impl StopSignals {
+impl Signals {
     fn catch() -> io::Result<Self> {
-        Ok(Self([
-            signal(SignalKind::interrupt())?,
-            signal(SignalKind::terminate())?,
-            signal(SignalKind::hangup())?,
-        ]))
-    }
-
-    async fn received(&mut self) {
-        let [interrupt, terminate, hangup] = &mut self.0;
-        tokio::select! {
-            _ = interrupt.recv() => {}
-            _ = terminate.recv() => {}
-            _ = hangup.recv() => {}
-        }
-    }
-}
-
-fn report(report: &Report, format: Format) {
-    if format == Format::Text {
-        return terminal::print_report(report);
-    }
-    for diagnostic in report {
-        let place = diagnostic.position().map(|at| format!("{}:{}:{}", at.file, at.line, at.column));
-        let (help, message) = (diagnostic.help(), diagnostic.message());
-        match diagnostic.severity() {
-            tollhouse_config::Severity::Error => tracing::error!(place, help, "{message}"),
-            tollhouse_config::Severity::Warning => tracing::warn!(place, help, "{message}"),
-        }
+        Ok(Self {
+            interrupt: signal(SignalKind::interrupt())?,
+            terminate: signal(SignalKind::terminate())?,
+            hangup: signal(SignalKind::hangup())?,
+        })
     }
 }
 

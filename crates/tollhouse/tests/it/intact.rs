@@ -14,16 +14,10 @@ use crate::support::*;
 #[test]
 fn any_json_in_arguments_and_results_arrives_byte_for_byte() {
     let next_result = Arc::new(Mutex::new(String::new()));
-    let peers =
-        [(Era::Session, true), (Era::Session, false), (Era::Stateless, true), (Era::Stateless, false)].map(
-            |(era, is_http)| {
-                let next_result = next_result.clone();
-                Script::new("s", &["t"])
-                    .era(era)
-                    .on("t", move |call| call.result(next_result.lock()))
-                    .start(is_http)
-            },
-        );
+    let peers = SERVER_KINDS.map(|(era, is_http)| {
+        let next_result = next_result.clone();
+        Script::new("s", &["t"]).era(era).on("t", move |call| call.result(next_result.lock())).start(is_http)
+    });
     let servers: serde_json::Value =
         peers.iter().enumerate().map(|(index, peer)| (format!("s{index}"), peer.entry())).collect();
     let policy =
@@ -35,8 +29,7 @@ fn any_json_in_arguments_and_results_arrives_byte_for_byte() {
         Config { cases: 64, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() };
     let payloads = (json_text::object("[ \t]{0,2}"), json_text::value("[ \t]{0,2}"));
     let outcome = TestRunner::new(config).run(&payloads, |(arguments, content)| {
-        let members =
-            format!(r#""zeta":1e0 , "structuredContent": {content},"_meta":{{"x":{content}}},"content":[]"#);
+        let members = format!(r#""zeta":1e0 , "structuredContent": {{"value":{content}}},"_meta":{{"x":{content}}},"content":[]"#);
         *next_result.lock() = format!("{{{members}}}");
         for client in &clients {
             for (index, peer) in peers.iter().enumerate() {

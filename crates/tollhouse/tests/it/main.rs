@@ -9,13 +9,22 @@
 )]
 
 mod aggregation;
+mod back_pressure;
 mod bad_input;
+mod bridge;
+mod changes;
 mod commands;
+mod conformance;
 mod docs;
+mod health;
 mod http;
 mod intact;
 mod policy;
 mod processes;
+mod questions;
 mod real_peers;
+mod reload;
 mod servers;
+mod stress;
 mod support;
+mod tasks;

@@ -5,10 +5,6 @@ use serde_json::{Value, json};
 
 use crate::support::*;
 
-fn two_users() -> Value {
-    json!({"type": "tokens", "tokens": [{"token": "ann", "subject": "ann"}, {"token": "bob", "subject": "bob"}]})
-}
-
 fn telling_its_instance() -> Script {
     Script::new("a", &["which"]).on("which", |call| call.say(&call.instance.to_string()))
 }
@@ -16,7 +12,7 @@ fn telling_its_instance() -> Script {
 /// Which instance serves Ann's two sessions, Ann without one, and Bob: equal letters are one instance.
 #[track_caller]
 fn check_sharing(peer: &Peer, settings: Value, expected: &str) {
-    let gateway = Gateway::start(json!({"servers": {"a": peer.entry_with(settings)}, "auth": two_users()}));
+    let gateway = Gateway::start(json!({"servers": {"a": peer.entry_with(settings)}, "auth": ann_and_bob()}));
     let clients =
         [(Era::Session, "ann"), (Era::Session, "ann"), (Era::Stateless, "ann"), (Era::Stateless, "bob")];
     let mut seen = Vec::new();
@@ -47,7 +43,7 @@ fn callers_share_an_instance_only_as_far_as_configured() {
 fn equal_ids_from_two_clients_are_kept_apart_on_a_shared_process() {
     let peer = Script::new("a", &["t"]).on("t", |_answered_by_the_test| {}).stdio();
     let gateway = Gateway::start(
-        json!({"servers": {"a": peer.entry_with(json!({"instances": "shared"}))}, "auth": two_users()}),
+        json!({"servers": {"a": peer.entry_with(json!({"instances": "shared"}))}, "auth": ann_and_bob()}),
     );
     std::thread::scope(|scope| {
         for user in ["ann", "bob"] {

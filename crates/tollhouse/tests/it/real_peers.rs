@@ -147,3 +147,71 @@ fn every_client_uses_a_typescript_2_server() {
 fn every_client_uses_a_python_2_server() {
     check_server(Sdk::Python2, STATELESS_WAYS);
 }
+
+/// Each server is put behind the gateway over stdio and HTTP, in the one era that it is left to speak.
+fn check_survey(server: Sdk) {
+    let flags: &[&str] = if server.speaks_stateless() { &["--stateless-only"] } else { &[] };
+    let listening = server.listen(&[&["http"], flags].concat());
+    let gateway = Gateway::start(
+        json!({"servers": {"pipe": server.stdio_server(flags), "web": {"url": listening.url}}}),
+    );
+    for client in SDKS {
+        let steps = ["pipe_survey", "web_survey"]
+            .map(|name| json!({"op": "call_tool", "name": name, "arguments": {}, "progress": true}));
+        let report = client.run(
+            &json!({"transport": "http", "url": gateway.url(), "elicit": {"name": "Ann"}, "steps": steps}),
+        );
+        assert_eq!(report["revision"], newest_revision(client));
+        for step in report["steps"].as_array().unwrap() {
+            assert_eq!(step["result"]["content"][0]["text"], "Hello, Ann", "{client:?}: {step}");
+            assert_eq!(step["questions"], json!(["elicitation/create"]), "{client:?}");
+            assert_eq!(
+                [&step["progress"][0]["progress"], &step["progress"][1]["progress"]].map(Value::as_f64),
+                [Some(1.0), Some(2.0)],
+                "{client:?}: {step}"
+            );
+        }
+    }
+}
+
+#[test]
+fn every_client_gets_progress_and_a_question_from_a_typescript_1_server() {
+    check_survey(Sdk::TypeScript1);
+}
+
+#[test]
+fn every_client_gets_progress_and_a_question_from_a_python_1_server() {
+    check_survey(Sdk::Python1);
+}
+
+#[test]
+fn every_client_gets_progress_and_a_question_from_a_typescript_2_server() {
+    check_survey(Sdk::TypeScript2);
+}
+
+#[test]
+fn every_client_gets_progress_and_a_question_from_a_python_2_server() {
+    check_survey(Sdk::Python2);
+}
+
+#[test]
+fn the_reference_server_offers_and_asks_by_each_clients_capabilities() {
+    let project = Project::new(json!({"servers": {"everything": node_server("everything", "stdio")}}));
+    let stdio = json!({"transport": "stdio", "command": [env!("CARGO_BIN_EXE_tollhouse"), "serve", "--stdio", "-c", project.path("tollhouse.yaml")]});
+    let gateway = project.serve();
+    assert_lacks(gateway.client(Era::Session).tools().join(" "), "sampling");
+    let over = |transport, path| json!({"transport": transport, "url": format!("{}{path}", gateway.base)});
+    for (client, mut plan) in
+        [(Sdk::TypeScript1, over("sse", "/sse")), (Sdk::Python1, stdio), (Sdk::Python2, over("http", "/mcp"))]
+    {
+        plan["sample"] = "a sampled sentence".into();
+        plan["roots"] = json!(["file:///my-project"]);
+        plan["steps"] = json!([
+            {"op": "call_tool", "name": "trigger-sampling-request", "arguments": {"prompt": "x"}},
+            {"op": "call_tool", "name": "get-roots-list", "arguments": {}},
+        ]);
+        let report = client.run(&plan);
+        assert_has(&report["steps"][0]["result"], "a sampled sentence");
+        assert_has(&report["steps"][1]["result"], "file:///my-project");
+    }
+}

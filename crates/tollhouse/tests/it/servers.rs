@@ -78,7 +78,7 @@ fn servers_that_refuse_hang_or_crash_are_reported_and_the_rest_are_served() {
     gateway.logged(&["crashing", "exit status: 3"]);
     gateway.logged(&["crashing", "stderr: no licence found"]);
     gateway.logged(&["missing", "the program `no-such-program` was not found; install it"]);
-    let status = Client::new(&format!("{}/status", gateway.base), Era::Session).send("GET", "").finish().json;
+    let status = gateway.status();
     let health: Vec<_> = status["backends"]
         .as_array()
         .unwrap()

@@ -1,41 +1,54 @@
 //! One line to a server: a process's pipes, or a session over HTTP. It pairs requests with their answers.
 
-mod pending;
+mod calls;
+mod incoming;
 mod sse;
 mod stdio;
 mod streamable;
+mod subscribers;
 
-use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
+use std::collections::HashMap;
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use tokio::sync::{Notify, Semaphore};
+use parking_lot::Mutex;
+use tokio::runtime::Handle;
+use tokio::sync::{Notify, Semaphore, oneshot};
 use tokio_util::sync::CancellationToken;
-use tollhouse_wire::names::{List, method};
-use tollhouse_wire::{Frame, Json, Kind, Malformed, Message, Piece, Revision, RpcError, code};
+use tollhouse_config::Instances;
+use tollhouse_wire::names::{meta, method};
+use tollhouse_wire::{Document, Era, Frame, Json, Kind, Message, Revision};
 
-use self::pending::Pending;
+use self::calls::{Call, Calls};
+use self::subscribers::Subscribers;
 use crate::connector::Connector;
 use crate::failure::Failure;
-use crate::request::Request;
+use crate::request::{Request, Wording};
 
 /// Replies and cancellations that may be on their way at once. More are dropped.
-const MAX_ERRANDS: usize = 256;
+const MAX_ERRANDS: usize = 1024;
 const ERRAND_TIMEOUT: Duration = Duration::from_secs(10);
-/// After this many, a server's stray output is logged at debug level only.
-const NOISE_WARNINGS: u32 = 5;
 
 pub(crate) struct Link {
-    connector: Arc<Connector>,
+    pub(crate) connector: Arc<Connector>,
     transport: Transport,
+    /// The client capabilities that our own requests declare.
+    pub(crate) capabilities: Arc<str>,
     next_id: AtomicU64,
-    pending: Pending,
+    calls: Calls,
+    /// The server's open questions, by its ids.
+    questions: Mutex<HashMap<String, CancellationToken>>,
+    pub(crate) subscribers: Subscribers,
     /// Set by the handshake.
     revision: OnceLock<Revision>,
     errands: Arc<Semaphore>,
     noise: AtomicU32,
+    missed_roots: AtomicBool,
     closing_cause: OnceLock<String>,
     pub(crate) closed: CancellationToken,
+    /// How often the server has said that a list changed.
+    list_changes: AtomicU64,
     pub(crate) lists_changed: Notify,
 }
 
@@ -45,25 +58,31 @@ enum Transport {
     Streamable(streamable::Streamable),
 }
 
-/// Tells the server when nobody waits for an answer any more.
-struct CancelOnDrop<'a> {
+/// Forgets a request when it is dropped, and tells the server if the request had no answer yet.
+struct Open<'a> {
     link: &'a Arc<Link>,
     id: u64,
-    is_armed: bool,
+    is_unanswered: bool,
 }
 
 impl Link {
-    fn new(connector: Arc<Connector>, transport: Transport) -> Arc<Self> {
+    fn new(connector: Arc<Connector>, capabilities: Arc<str>, transport: Transport) -> Arc<Self> {
+        let is_shared = connector.remote.is_none() && connector.config().instances == Instances::Shared;
         Arc::new(Self {
             connector,
             transport,
+            capabilities,
             next_id: AtomicU64::new(1),
-            pending: Pending::default(),
+            calls: Calls::new(is_shared),
+            questions: Mutex::default(),
+            subscribers: Subscribers::default(),
             revision: OnceLock::new(),
             errands: Arc::new(Semaphore::new(MAX_ERRANDS)),
             noise: AtomicU32::new(0),
+            missed_roots: AtomicBool::new(false),
             closing_cause: OnceLock::new(),
             closed: CancellationToken::new(),
+            list_changes: AtomicU64::new(0),
             lists_changed: Notify::new(),
         })
     }
@@ -78,17 +97,44 @@ impl Link {
             return Err(Failure::Closed(cause.clone()));
         }
         let id = self.next_id.fetch_add(1, Ordering::Relaxed);
-        let frame = Frame::from(request.text(id, revision));
+        let is_multiplexed = !matches!(self.transport, Transport::Streamable(_));
+        let frame = {
+            let config = self.connector.config();
+            let wording = Wording {
+                id,
+                revision,
+                is_multiplexed,
+                may_ask: &config.may_ask,
+                capabilities: &self.capabilities,
+            };
+            Frame::from(request.text(&wording))
+        };
+        if let (Transport::Streamable(http), Era::Stateless) = (&self.transport, revision.era()) {
+            // Everything comes on the request's own response, and closing that is the cancellation.
+            return http.exchange(self, request, revision, id, frame).await;
+        }
+        let (answer, answered) = oneshot::channel();
+        let given_token = request.message.meta(meta::PROGRESS_TOKEN);
+        let progress_token = given_token.and_then(|given| {
+            if is_multiplexed { Document::assembled(&id.to_string()).ok() } else { Some(given.to_document()) }
+        });
+        let is_subscription = request.message.method() == method::LISTEN;
+        if !self
+            .calls
+            .open(id, Call { answer, listener: request.listener.cloned(), progress_token, is_subscription })
+        {
+            return Err(Failure::Closed(self.cause()));
+        }
         // A handshake must not be cancelled.
-        let mut abandoned = CancelOnDrop { link: self, id, is_armed: self.revision.get().is_some() };
+        let mut open = Open { link: self, id, is_unanswered: self.revision.get().is_some() };
         let answer = if let Transport::Streamable(http) = &self.transport {
             http.exchange(self, request, revision, id, frame).await
         } else {
-            let answer = self.pending.expect(id).ok_or_else(|| Failure::Closed(self.cause()))?;
-            Box::pin(self.send(frame)).await?;
-            answer.await
+            let sent = Box::pin(self.send(frame)).await;
+            async { sent.map(|()| answered)?.await.unwrap_or_else(|_| Err(Failure::Ended(self.cause()))) }
+                .await
         };
-        abandoned.is_armed = false;
+        open.is_unanswered = false;
         answer
     }
 
@@ -101,15 +147,52 @@ impl Link {
         }
     }
 
+    /// Sends `frame` without making anyone wait for a server that has stopped reading.
+    pub(crate) fn run_errand(self: &Arc<Self>, frame: Frame) {
+        let (Ok(permit), Ok(runtime)) = (self.errands.clone().try_acquire_owned(), Handle::try_current())
+        else {
+            return;
+        };
+        let link = self.clone();
+        runtime.spawn(async move {
+            let _ = tokio::time::timeout(ERRAND_TIMEOUT, link.send(frame)).await;
+            drop(permit);
+        });
+    }
+
     pub(crate) fn agree_on(&self, revision: Revision) {
         let _ = self.revision.set(revision);
     }
 
-    /// Starts to hear what the server says outside any request, where that takes a stream of its own.
-    pub(crate) fn listen(self: &Arc<Self>) {
+    /// Starts to hear what a session-era server says outside any request, where that takes a stream of its own.
+    pub(crate) async fn listen(self: &Arc<Self>) {
+        /// What the server says before its stream is open is lost, so a prompt stream is worth waiting for.
+        const PATIENCE: Duration = Duration::from_millis(100);
         if matches!(self.transport, Transport::Streamable(_)) {
-            tokio::spawn(self.closed.clone().run_until_cancelled_owned(streamable::listen(self.clone())));
+            let (opened, is_open) = oneshot::channel();
+            tokio::spawn(
+                self.closed.clone().run_until_cancelled_owned(streamable::listen(self.clone(), opened)),
+            );
+            let _ = tokio::time::timeout(PATIENCE, is_open).await;
         }
+    }
+
+    pub(crate) fn announce_list_change(&self) {
+        self.list_changes.fetch_add(1, Ordering::AcqRel);
+        self.lists_changed.notify_one();
+    }
+
+    pub(crate) fn list_changes(&self) -> u64 {
+        self.list_changes.load(Ordering::Acquire)
+    }
+
+    /// Whether the server has asked in vain for the roots since this was last called.
+    pub(crate) fn take_missed_roots(&self) -> bool {
+        self.missed_roots.load(Ordering::Relaxed) && self.missed_roots.swap(false, Ordering::Relaxed)
+    }
+
+    pub(crate) fn is_busy(&self) -> bool {
+        self.calls.is_busy()
     }
 
     pub(crate) fn transport_name(&self) -> &'static str {
@@ -133,10 +216,6 @@ impl Link {
         matches!(&self.transport, Transport::Stdio(stdio) if stdio.has_crashed()).then(|| self.cause())
     }
 
-    pub(crate) fn without_secrets(&self, text: &str) -> String {
-        self.connector.secrets.hide(text)
-    }
-
     pub(crate) fn is_closed(&self) -> bool {
         self.closing_cause.get().is_some()
     }
@@ -146,7 +225,7 @@ impl Link {
         if self.closing_cause.set(cause.to_owned()).is_err() {
             return;
         }
-        self.pending.close(&Failure::Ended(cause.to_owned()));
+        self.calls.close(&Failure::Ended(cause.to_owned()));
         self.closed.cancel();
         if let Transport::Streamable(http) = &self.transport {
             http.end_session(self);
@@ -156,89 +235,12 @@ impl Link {
     fn cause(&self) -> String {
         self.closing_cause.get().cloned().unwrap_or_default()
     }
-
-    /// Takes whatever the server sent outside the response to one HTTP request.
-    fn receive(self: &Arc<Self>, piece: Piece) {
-        let text = match &piece {
-            Piece::Whole(bytes) => bytes.clone(),
-            Piece::Skipped(_) => bytes::Bytes::new(),
-        };
-        match piece.parse(self.connector.context.limits) {
-            Ok(message) => self.dispatch(message),
-            Err(malformed) => self.refuse(malformed, &text),
-        }
-    }
-
-    fn dispatch(self: &Arc<Self>, message: Message) {
-        match message.kind() {
-            Kind::Result | Kind::Error => {
-                if let Some(id) = our_id(message.id().text()) {
-                    self.pending.settle(id, Ok(message));
-                }
-            }
-            Kind::Request if message.method() == method::PING => {
-                self.run_errand(Frame::result(message.id().text(), "{}"));
-            }
-            Kind::Request => {
-                let error =
-                    RpcError::new(code::METHOD_NOT_FOUND, "The client did not declare this capability");
-                self.run_errand(Frame::error(message.id().text(), &error));
-            }
-            Kind::Notification => {
-                if List::ALL.iter().any(|list| list.changed_method() == message.method()) {
-                    self.lists_changed.notify_one();
-                }
-            }
-        }
-    }
-
-    /// A malformed answer fails its own call, and anything else malformed is skipped.
-    fn refuse(self: &Arc<Self>, malformed: Malformed, text: &[u8]) {
-        match malformed.salvaged.id.as_deref() {
-            Some(id) if malformed.salvaged.has_method => {
-                self.run_errand(Frame::error(id, &malformed.to_error()))
-            }
-            id => {
-                if let Some(id) = id.and_then(our_id) {
-                    return self.pending.settle(id, Err(Failure::Malformed(malformed.fault)));
-                }
-            }
-        }
-        let server = &self.connector.name;
-        let text = self.connector.secrets.hide(&String::from_utf8_lossy(&text[..text.len().min(4096)]));
-        let text: String = text.chars().take(200).collect();
-        if self.noise.fetch_add(1, Ordering::Relaxed) < NOISE_WARNINGS {
-            tracing::warn!(server, "skipped output that is not a message: {text}");
-        } else {
-            tracing::debug!(server, "skipped output that is not a message: {text}");
-        }
-    }
-
-    /// Sends `frame` without making anyone wait for a server that has stopped reading.
-    fn run_errand(self: &Arc<Self>, frame: Frame) {
-        let (Ok(permit), Ok(runtime)) =
-            (self.errands.clone().try_acquire_owned(), tokio::runtime::Handle::try_current())
-        else {
-            return;
-        };
-        let link = self.clone();
-        runtime.spawn(async move {
-            let _ = tokio::time::timeout(ERRAND_TIMEOUT, link.send(frame)).await;
-            drop(permit);
-        });
-    }
 }
 
-impl Drop for CancelOnDrop<'_> {
+impl Drop for Open<'_> {
     fn drop(&mut self) {
-        // A stateless-era server over HTTP learns of it from the closed connection.
-        let is_told_by_closing = matches!(self.link.transport, Transport::Streamable(_))
-            && self
-                .link
-                .revision
-                .get()
-                .is_some_and(|revision| revision.era() == tollhouse_wire::Era::Stateless);
-        if self.is_armed && !is_told_by_closing && !self.link.is_closed() {
+        self.link.calls.forget(self.id);
+        if self.is_unanswered && !self.link.is_closed() {
             let params = format!(r#"{{"requestId":{}}}"#, self.id);
             self.link.run_errand(Frame::notification(method::CANCELLED, Some(&params)));
         }

@@ -1,6 +1,7 @@
 //! Event streams, and the 2024-11-05 transport that is built on one.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::{Buf, Bytes};
 use http::header::{ACCEPT, CONTENT_TYPE};
@@ -31,6 +32,7 @@ pub(super) struct Events {
 impl Link {
     pub(crate) async fn over_sse(
         connector: Arc<Connector>,
+        capabilities: Arc<str>,
         remote: Arc<Remote>,
     ) -> Result<Arc<Self>, Failure> {
         let headers = || {
@@ -42,7 +44,7 @@ impl Link {
         if !response.status.is_success() {
             return Err(Failure::Status(response.status));
         }
-        let mut events = Events::new(response.body, connector.context.limits.size);
+        let mut events = Events::new(response.body, connector.context.limits().size);
         let endpoint = loop {
             match events.next().await? {
                 Some(Event { name, data: Piece::Whole(address) }) if name == "endpoint" => {
@@ -52,7 +54,7 @@ impl Link {
                 None => return Err(Failure::Incompatible("its `url` is not an MCP endpoint".into())),
             }
         };
-        let link = Self::new(connector, Transport::Sse(Sse { remote, endpoint }));
+        let link = Self::new(connector, capabilities, Transport::Sse(Sse { remote, endpoint }));
         let reader = link.clone();
         tokio::spawn(link.closed.clone().run_until_cancelled_owned(async move {
             events.feed(&reader).await;
@@ -105,8 +107,14 @@ impl Events {
         while let Ok(Some(event)) = self.next().await {
             if event.is_message() {
                 link.receive(event.data);
+                tokio::task::coop::consume_budget().await;
             }
         }
+    }
+
+    /// Where and when the server wants to be asked for the rest, if it does.
+    pub(super) fn resumption(&self) -> Option<(HeaderValue, Option<Duration>)> {
+        Some((HeaderValue::from_bytes(self.decoder.last_id()?).ok()?, self.decoder.retry()))
     }
 
     pub(super) fn release(self) {

@@ -36,10 +36,15 @@ struct Remains {
 }
 
 impl Link {
-    pub(crate) fn over_stdio(connector: Arc<Connector>, process: Process) -> Arc<Self> {
+    pub(crate) fn over_stdio(
+        connector: Arc<Connector>,
+        capabilities: Arc<str>,
+        process: Process,
+    ) -> Arc<Self> {
         let (lines, queued) = mpsc::channel(QUEUED_LINES);
         let remains = Arc::<Remains>::default();
-        let link = Self::new(connector, Transport::Stdio(Stdio { lines, remains: remains.clone() }));
+        let link =
+            Self::new(connector, capabilities, Transport::Stdio(Stdio { lines, remains: remains.clone() }));
         let attended = link.clone();
         tokio::spawn(link.closed.clone().run_until_cancelled_owned(async move {
             let cause = attend(&attended, process, queued, &remains.last_words).await;
@@ -77,7 +82,7 @@ async fn attend(
 ) -> String {
     let Process { stdin, stdout, stderr, mut running } = process;
     let connector = &link.connector;
-    let messages = read_lines(stdout, connector.context.limits.size, |piece| link.receive(piece));
+    let messages = read_lines(stdout, connector.context.limits().size, |piece| link.receive(piece));
     let words = read_lines(stderr, STDERR_LINE_LIMIT, |piece| {
         let Piece::Whole(line) = piece else { return };
         let line = connector.secrets.hide(String::from_utf8_lossy(&line).trim_end());
@@ -116,6 +121,8 @@ async fn read_lines(pipe: impl AsyncRead + Unpin, limit: usize, mut take: impl F
             take(piece);
         }
         reader.consume(length);
+        // A server that floods its pipe must not keep the thread to itself.
+        tokio::task::yield_now().await;
     }
     decoder.finish().map(take);
 }

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use http::header::{ACCEPT, CONTENT_TYPE};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
+use tokio::sync::oneshot;
 use tokio::time::{sleep, timeout};
 use tollhouse_net::Response;
 use tollhouse_wire::names::method;
@@ -21,10 +22,13 @@ const SESSION_ID: HeaderName = HeaderName::from_static(header::SESSION_ID);
 const PROTOCOL_VERSION: HeaderName = HeaderName::from_static(header::PROTOCOL_VERSION);
 const METHOD: HeaderName = HeaderName::from_static(header::METHOD);
 const NAME: HeaderName = HeaderName::from_static(header::NAME);
+const LAST_EVENT_ID: HeaderName = HeaderName::from_static("last-event-id");
 const JSON_OR_EVENTS: HeaderValue = HeaderValue::from_static("application/json, text/event-stream");
 
 const FAREWELL_TIMEOUT: Duration = Duration::from_secs(2);
 const SHORTEST_PAUSE: Duration = Duration::from_secs(1);
+const SHORTEST_RESUMPTION_PAUSE: Duration = Duration::from_millis(50);
+const FRUITLESS_RESUMPTIONS: u32 = 3;
 const LONGEST_PAUSE: Duration = Duration::from_mins(1);
 
 pub(super) struct Streamable {
@@ -33,8 +37,16 @@ pub(super) struct Streamable {
 }
 
 impl Link {
-    pub(crate) fn over_http(connector: Arc<Connector>, remote: Arc<Remote>) -> Arc<Self> {
-        Self::new(connector, Transport::Streamable(Streamable { remote, session: OnceLock::new() }))
+    pub(crate) fn over_http(
+        connector: Arc<Connector>,
+        capabilities: Arc<str>,
+        remote: Arc<Remote>,
+    ) -> Arc<Self> {
+        Self::new(
+            connector,
+            capabilities,
+            Transport::Streamable(Streamable { remote, session: OnceLock::new() }),
+        )
     }
 }
 
@@ -62,9 +74,9 @@ impl Streamable {
         {
             let _ = self.session.set(session.clone());
         }
-        let limits = link.connector.context.limits;
+        let limits = link.connector.context.limits();
         if status.is_success() && is_event_stream(&headers) {
-            return await_answer(link, Events::new(body, limits.size), id).await;
+            return Box::pin(self.follow(link, Events::new(body, limits.size), request, id)).await;
         }
         let body =
             body.collect(limits.size).await?.ok_or(Failure::Malformed(Fault::TooLarge(limits.size)))?;
@@ -142,22 +154,83 @@ fn mirror(request: Request, revision: Revision, headers: &mut HeaderMap) {
     if let Some(subject) = request.own_name.or(given.as_deref()) {
         insert(NAME, subject);
     }
+    for mirror in request.mirrors {
+        if let (Ok(name), Some(value)) =
+            (HeaderName::try_from(&mirror.header), mirror.value(&request.message.params()))
+        {
+            insert(name, &value);
+        }
+    }
 }
 
-async fn await_answer(link: &Arc<Link>, mut events: Events, id: u64) -> Result<Message, Failure> {
+impl Streamable {
+    /// A session-era server may close the stream early and have us ask for the rest, which repeats no request.
+    async fn follow(
+        &self,
+        link: &Arc<Link>,
+        mut events: Events,
+        request: Request<'_>,
+        id: u64,
+    ) -> Result<Message, Failure> {
+        let mut resumption = None;
+        let mut fruitless = 0;
+        loop {
+            let failure = match await_answer(link, &mut events, request, id).await {
+                Ok(answer) => {
+                    events.release();
+                    return Ok(answer);
+                }
+                Err(malformed @ Failure::Malformed(_)) => return Err(malformed),
+                Err(ended) => ended,
+            };
+            let newer = events.resumption();
+            fruitless = if newer.is_some() { 0 } else { fruitless + 1 };
+            resumption = newer.or(resumption);
+            let is_resumable =
+                self.session.get().is_some() && fruitless < FRUITLESS_RESUMPTIONS && !link.is_closed();
+            let Some((last_id, pause)) = resumption.as_ref().filter(|_| is_resumable) else {
+                return Err(failure);
+            };
+            sleep(pause.unwrap_or(SHORTEST_PAUSE).max(SHORTEST_RESUMPTION_PAUSE)).await;
+            events = Box::pin(self.open_stream(link, Some(last_id))).await.map_err(|_| failure)?;
+        }
+    }
+
+    async fn open_stream(&self, link: &Link, last_id: Option<&HeaderValue>) -> Result<Events, Failure> {
+        let headers = || {
+            let mut headers = self.headers(link);
+            headers.insert(ACCEPT, EVENT_STREAM);
+            headers.extend(last_id.map(|id| (LAST_EVENT_ID, id.clone())));
+            headers
+        };
+        let response =
+            self.remote.client.send(Method::GET, &self.remote.target, headers, Bytes::new()).await?;
+        if !response.status.is_success() || !is_event_stream(&response.headers) {
+            response.body.release();
+            return Err(Failure::Status(response.status));
+        }
+        Ok(Events::new(response.body, link.connector.context.limits().size))
+    }
+}
+
+async fn await_answer(
+    link: &Arc<Link>,
+    events: &mut Events,
+    request: Request<'_>,
+    id: u64,
+) -> Result<Message, Failure> {
     let mut skipped = None;
     while let Some(event) = events.next().await? {
         if !event.is_message() {
             continue;
         }
-        match event.data.parse(link.connector.context.limits) {
+        match event.data.parse(link.connector.context.limits()) {
             Ok(message)
                 if answers(&message, id) || (message.kind() == Kind::Error && message.id().is_null()) =>
             {
-                events.release();
                 return Ok(message);
             }
-            Ok(message) => link.dispatch(message),
+            Ok(message) => link.dispatch(message, request.listener.map(|listener| &listener.audience)),
             Err(malformed)
                 if !malformed.salvaged.has_method
                     && malformed.salvaged.id.as_deref().and_then(our_id) == Some(id) =>
@@ -166,6 +239,8 @@ async fn await_answer(link: &Arc<Link>, mut events: Events, id: u64) -> Result<M
             }
             Err(malformed) => skipped = Some(Failure::Malformed(malformed.fault)),
         }
+        // What was just queued for the client goes out before more is read.
+        tokio::task::coop::consume_budget().await;
     }
     Err(skipped.unwrap_or_else(|| Failure::Ended("it ended its response without an answer".into())))
 }
@@ -192,26 +267,32 @@ fn is_event_stream(headers: &HeaderMap) -> bool {
 }
 
 /// Keeps a session's listening stream open. A server that has none, or keeps closing it, is still healthy.
-pub(super) async fn listen(link: Arc<Link>) {
+pub(super) async fn listen(link: Arc<Link>, opened: oneshot::Sender<()>) {
     let Transport::Streamable(http) = &link.transport else { return };
-    let headers = || {
-        let mut headers = http.headers(&link);
-        headers.insert(ACCEPT, EVENT_STREAM);
-        headers
-    };
-    let mut pause = SHORTEST_PAUSE;
+    let (mut pause, mut opened, mut last_id) = (SHORTEST_PAUSE, Some(opened), None);
+    let mut had_stream = false;
     loop {
-        let opened = Instant::now();
-        match http.remote.client.send(Method::GET, &http.remote.target, headers, Bytes::new()).await {
-            Ok(response) if response.status.is_success() && is_event_stream(&response.headers) => {
-                Events::new(response.body, link.connector.context.limits.size).feed(&link).await;
+        let started = Instant::now();
+        let resumed_from = last_id.take();
+        let stream = http.open_stream(&link, resumed_from.as_ref()).await;
+        opened.take();
+        match stream {
+            Ok(mut events) => {
+                had_stream = true;
+                events.feed(&link).await;
+                last_id = events.resumption().map(|(id, _)| id);
             }
-            Ok(response) if matches!(response.status.as_u16(), 200..300 | 400 | 404..=406 | 501) => {
-                return response.body.release();
+            Err(_) if resumed_from.is_some() => {}
+            // It had a stream before, so it is the session that is gone. Its subscribers must come back.
+            Err(Failure::Status(status)) if had_stream && matches!(status.as_u16(), 400 | 404) => {
+                return link.close(&Failure::SessionForgotten.to_string());
             }
-            _ => {}
+            Err(Failure::Status(status)) if matches!(status.as_u16(), 200..300 | 400 | 404..=406 | 501) => {
+                return;
+            }
+            Err(_) => {}
         }
-        pause = if opened.elapsed() > LONGEST_PAUSE { SHORTEST_PAUSE } else { pause };
+        pause = if started.elapsed() > LONGEST_PAUSE { SHORTEST_PAUSE } else { pause };
         sleep(pause).await;
         pause = LONGEST_PAUSE.min(pause * 2);
     }

@@ -1,42 +1,59 @@
 //! One configured server: which instance serves a party, and what it offers that party.
 
+mod calling;
+mod health;
+mod subscribing;
 mod upkeep;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU32};
 use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
 use futures_util::FutureExt;
 use tokio::sync::Notify;
-use tokio::time::{timeout, timeout_at};
+use tokio::time::{sleep, timeout, timeout_at};
 use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
 use tollhouse_config::{self as config, Instances};
-use tollhouse_wire::{Era, Message};
+use tollhouse_wire::Era;
 
+pub use self::calling::Answered;
+pub use self::subscribing::Subscription;
 use crate::connector::{Connector, Context, SetupError};
 use crate::failure::Failure;
 use crate::handshake::Speaks;
-use crate::instance::{Instance, Table};
+use crate::instance::{Instance, Room, Table};
 use crate::listing::Listing;
 use crate::party::{Dialect, Holder, Key, Party};
-use crate::request::Request;
-use crate::status::Status;
+use crate::status::{Breaker, Health, Status};
 
 const PATIENCE: Duration = Duration::from_secs(5);
 /// While no server at all is up, an answer would be of no use, so it is worth waiting longer.
 const FIRST_SERVER_PATIENCE: Duration = Duration::from_secs(45);
+/// For requests that were routed to a server just before it was taken out of the configuration.
+const RETIREMENT_NOTICE: Duration = Duration::from_millis(500);
+/// Clients with yet other capabilities see the first listing until they have an instance of their own.
+const LISTED_DIALECTS: usize = 32;
+/// Each holds a connection open.
+const REMOTE_SESSIONS: usize = 10_000;
 
 pub struct Server {
     connector: Arc<Connector>,
     known: ArcSwap<Known>,
     instances: Table,
-    /// Asks for the server to be detected again.
+    calls: TaskTracker,
+    /// Asks for a probe now.
     trouble: Notify,
+    /// Whether a process has crashed or failed to start since the last probe.
+    has_failed: AtomicBool,
+    /// Crashes since a call was last answered.
+    crashes: AtomicU32,
     created: Instant,
     stopped: CancellationToken,
 }
 
-#[derive(Clone)]
+#[derive(Clone, Default)]
 struct Known {
     status: Status,
     /// Absent until the server has been up.
@@ -50,13 +67,12 @@ impl Server {
     pub fn new(name: &str, config: config::Server, context: Context) -> Result<Arc<Self>, SetupError> {
         Ok(Arc::new(Self {
             connector: Arc::new(Connector::new(name, config, context)?),
-            known: ArcSwap::from_pointee(Known {
-                status: Status::Starting,
-                speaks: None,
-                listings: Vec::new(),
-            }),
+            known: ArcSwap::default(),
             instances: Table::default(),
+            calls: TaskTracker::new(),
             trouble: Notify::new(),
+            has_failed: AtomicBool::new(false),
+            crashes: AtomicU32::new(0),
             created: Instant::now(),
             stopped: CancellationToken::new(),
         }))
@@ -72,12 +88,35 @@ impl Server {
         self.instances.close_all("the gateway stopped it");
     }
 
-    pub fn name(&self) -> &str {
-        &self.connector.name
+    pub fn is_stopped(&self) -> bool {
+        self.stopped.is_cancelled()
     }
 
-    pub fn config(&self) -> &config::Server {
-        &self.connector.config
+    /// Stops it once its calls in flight have ended.
+    pub async fn retire(self: Arc<Self>) {
+        sleep(RETIREMENT_NOTICE).await;
+        self.calls.close();
+        // A call whose client has stopped reading never ends by itself.
+        let _ = timeout(self.connector.config().timeout * 2, self.calls.wait()).await;
+        self.stop();
+    }
+
+    /// Whether `config` names the same program or address in the same way, so that its instances can stay.
+    pub fn can_become(&self, config: &config::Server) -> bool {
+        self.connector.can_become(config)
+    }
+
+    pub fn reconfigure(&self, config: config::Server) {
+        self.connector.reconfigure(config);
+    }
+
+    /// Has the server probed now, as after a change to how it is probed.
+    pub fn probe_soon(&self) {
+        self.trouble.notify_one();
+    }
+
+    pub fn name(&self) -> &str {
+        &self.connector.name
     }
 
     pub fn status(&self) -> Status {
@@ -87,13 +126,16 @@ impl Server {
     /// Waits for the first attempt to start it.
     pub async fn settled(&self) -> Status {
         let changes = &self.connector.context.changes;
-        loop {
-            let seen = changes.count();
-            match self.status() {
-                Status::Starting => changes.after(seen).await,
-                settled => return settled,
+        while let (seen, Health::Unknown) = (changes.count(), self.status().health) {
+            if self.stopped.run_until_cancelled(changes.after(seen)).await.is_none() {
+                return Status {
+                    health: Health::Unhealthy,
+                    cause: Some("the gateway stopped it".into()),
+                    ..Status::default()
+                };
             }
         }
+        self.status()
     }
 
     /// What the server offered when it was detected.
@@ -111,7 +153,7 @@ impl Server {
 
     /// Whether it is starting, and has not been for so long that it should be done without.
     pub fn is_awaited(&self) -> bool {
-        self.status() == Status::Starting && Instant::now() < self.awaited_until()
+        self.known.load().status.health == Health::Unknown && Instant::now() < self.awaited_until()
     }
 
     /// Waits for as long as [`Self::is_awaited`].
@@ -124,10 +166,12 @@ impl Server {
 
     pub fn is_prepared(&self, party: &Party) -> bool {
         let known = self.known.load();
-        match (&known.status, known.speaks) {
-            (Status::Starting, _) => !self.is_awaited(),
-            (Status::Ready { .. }, Some(speaks)) => known.listing(&dialect(party, speaks)).is_some(),
-            _ => true,
+        match known.speaks {
+            Some(speaks) if known.status.is_up() && known.status.cause.is_none() => {
+                known.listings.len() >= LISTED_DIALECTS
+                    || known.listing(&self.dialect(party, speaks)).is_some()
+            }
+            _ => !self.is_awaited(),
         }
     }
 
@@ -135,32 +179,15 @@ impl Server {
     /// the first wait, so a server that hangs does not delay one request after another.
     pub async fn prepare(self: &Arc<Self>, party: &Party) {
         self.awaited().await;
-        let Some(speaks) = self.known.load().speaks.filter(|_| !self.is_prepared(party)) else { return };
-        // A failure is reported where it happens.
-        let _ = timeout(PATIENCE, self.instance(|speaks| dialect(party, speaks).for_everyone())).await;
-        if !self.is_prepared(party) {
-            self.let_first_listing_stand_in(&dialect(party, speaks));
+        if self.is_prepared(party) {
+            return;
         }
-    }
-
-    /// Gives the server's own result or error. A request that may have arrived is never sent again.
-    pub async fn call(self: &Arc<Self>, party: &Party, request: Request<'_>) -> Result<Message, Failure> {
-        let limit = self.config().timeout;
-        let attempts = async {
-            let mut is_retry = false;
-            loop {
-                let instance = self.instance(|speaks| self.key(party, speaks)).await?;
-                let _lease = instance.lease();
-                match instance.link().request(request, instance.opened.greeting.revision).await {
-                    Err(unsent @ (Failure::SessionForgotten | Failure::Closed(_))) if !is_retry => {
-                        instance.link().close(&unsent.to_string());
-                        is_retry = true;
-                    }
-                    outcome => return outcome.map(|answer| self.connector.secrets.hide_in_error(answer)),
-                }
-            }
-        };
-        timeout(limit, attempts).await.unwrap_or(Err(Failure::TimedOut(limit)))
+        // A failure is reported where it happens.
+        let _ =
+            timeout(PATIENCE, self.instance(|speaks| self.dialect(party, speaks).for_everyone(), None)).await;
+        if let Some(speaks) = self.known.load().speaks.filter(|_| !self.is_prepared(party)) {
+            self.let_first_listing_stand_in(&self.dialect(party, speaks));
+        }
     }
 
     /// Closes what was opened for a client's session alone.
@@ -172,42 +199,67 @@ impl Server {
         }
     }
 
-    async fn instance(self: &Arc<Self>, key: impl Fn(Speaks) -> Key) -> Result<Arc<Instance>, Failure> {
+    async fn instance_for(self: &Arc<Self>, party: &Party) -> Result<Arc<Instance>, Failure> {
+        self.instance(|speaks| self.key(party, speaks), Some(&party.user)).await
+    }
+
+    async fn instance(
+        self: &Arc<Self>,
+        key: impl Fn(Speaks) -> Key,
+        user: Option<&Arc<str>>,
+    ) -> Result<Arc<Instance>, Failure> {
         loop {
-            let speaks = self.known.load().speaks;
-            let Some(speaks) = speaks else {
-                match self.settled().await {
-                    Status::Down { cause } => return Err(Failure::Start(cause)),
-                    _ => continue,
+            let (speaks, breaker) = {
+                let known = self.known.load();
+                (known.speaks, known.status.breaker)
+            };
+            let Some(speaks) = speaks.filter(|_| breaker == Breaker::Closed) else {
+                let status = Box::pin(self.settled()).await;
+                match status.down_cause() {
+                    Some(cause) if status.breaker != Breaker::Closed => {
+                        return Err(Failure::BreakerOpen(cause.into()));
+                    }
+                    Some(cause) => return Err(Failure::Start(cause.into())),
+                    None => continue,
                 }
             };
             let key = key(speaks);
             if let Some(instance) = self.instances.open_instance(&key) {
                 return Ok(instance);
             }
-            let cap = self.is_process().then_some(self.config().max_instances);
-            let opening =
-                self.instances.get_or_open(&key, cap, || self.clone().open(key.clone(), speaks).boxed())?;
-            // It goes on if the caller gives up, or a slow server would never get to start.
-            tokio::spawn(self.stopped.clone().run_until_cancelled_owned(opening.clone()));
-            match opening.await {
-                Ok(instance) => return Ok(instance),
-                Err(failure) => {
-                    self.instances.forget_if_finished(&key);
-                    if self.known.load().speaks == Some(speaks) {
-                        return Err(failure.before_sending());
-                    }
-                }
+            match Box::pin(self.open_once(&key, speaks, user)).await {
+                // The attempt showed that the server has to be addressed otherwise.
+                Err(_) if self.known.load().speaks != Some(speaks) => {}
+                outcome => return outcome.map_err(Failure::before_sending),
             }
         }
     }
 
+    /// However many ask at once, one instance is opened.
+    async fn open_once(
+        self: &Arc<Self>,
+        key: &Key,
+        speaks: Speaks,
+        user: Option<&Arc<str>>,
+    ) -> Result<Arc<Instance>, Failure> {
+        let room = Room {
+            cap: if self.is_process() { self.connector.config().max_instances } else { REMOTE_SESSIONS },
+            are_processes: self.is_process(),
+            user,
+        };
+        let opening =
+            self.instances.get_or_open(key, &room, || self.clone().open(key.clone(), speaks).boxed())?;
+        // It goes on if the caller gives up, or a slow server would never get to start.
+        tokio::spawn(self.stopped.clone().run_until_cancelled_owned(opening.clone()));
+        opening.await.inspect_err(|_| self.instances.forget_if_finished(key))
+    }
+
     fn key(&self, party: &Party, speaks: Speaks) -> Key {
-        let dialect = dialect(party, speaks);
-        let instances = match dialect {
-            _ if self.is_process() => self.config().instances,
-            Dialect::Stateless => Instances::Shared,
-            Dialect::Session => Instances::PerSession,
+        let dialect = self.dialect(party, speaks);
+        let instances = match dialect.era {
+            _ if self.is_process() => self.connector.config().instances,
+            Era::Stateless => Instances::Shared,
+            Era::Session => Instances::PerSession,
         };
         let holder = match (instances, party.session) {
             (Instances::Shared, _) => Holder::Everyone,
@@ -215,6 +267,16 @@ impl Server {
             _ => Holder::User(party.user.clone()),
         };
         Key { holder, dialect }
+    }
+
+    /// A server that speaks both eras is addressed in the party's, so nothing has to be translated.
+    fn dialect(&self, party: &Party, speaks: Speaks) -> Dialect {
+        let era = match party.era {
+            Era::Stateless if speaks.stateless => Era::Stateless,
+            Era::Session if speaks.session == Some(false) => Era::Stateless,
+            _ => Era::Session,
+        };
+        Dialect { era, capabilities: party.capabilities.for_dialect(era, &self.connector.config().may_ask) }
     }
 
     fn awaited_until(&self) -> Instant {
@@ -227,19 +289,28 @@ impl Server {
     fn is_process(&self) -> bool {
         self.connector.remote.is_none()
     }
+
+    fn update(&self, change: impl Fn(&mut Known)) {
+        self.known.rcu(|known| {
+            let mut known = Known::clone(known);
+            change(&mut known);
+            known
+        });
+        self.connector.context.changes.announce();
+    }
 }
 
 impl Known {
     fn listing(&self, dialect: &Dialect) -> Option<Arc<Listing>> {
         self.listings.iter().find(|(listed, _)| listed == dialect).map(|(_, listing)| listing.clone())
     }
-}
 
-/// A server that speaks both eras is addressed in the party's, so nothing has to be translated.
-fn dialect(party: &Party, speaks: Speaks) -> Dialect {
-    match party.era {
-        Era::Stateless if speaks.stateless => Dialect::Stateless,
-        Era::Session if speaks.session == Some(false) => Dialect::Stateless,
-        _ => Dialect::Session,
+    fn set_listing(&mut self, dialect: &Dialect, listing: &Arc<Listing>) {
+        let has_room = self.listings.len() < LISTED_DIALECTS;
+        match self.listings.iter_mut().find(|(listed, _)| listed == dialect) {
+            Some((_, common)) => *common = listing.clone(),
+            None if has_room => self.listings.push((dialect.clone(), listing.clone())),
+            None => {}
+        }
     }
 }

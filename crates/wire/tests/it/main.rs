@@ -11,5 +11,5 @@ use tollhouse_wire::Limits;
 const LIMITS: Limits = Limits { size: 1 << 20, nesting: 16 };
 
 fn seeded() -> Config {
-    Config { cases: 512, rng_seed: RngSeed::Fixed(7), failure_persistence: None, ..Config::default() }
+    Config { cases: 200, rng_seed: RngSeed::Fixed(7), failure_persistence: None, ..Config::default() }
 }

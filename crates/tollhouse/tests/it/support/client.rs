@@ -35,6 +35,8 @@ pub struct Reply {
     /// The answer as it was sent, and parsed.
     pub text: String,
     pub json: Value,
+    /// The messages that came before it.
+    pub before: Vec<Value>,
 }
 
 /// The messages of one response, as they arrive.
@@ -68,6 +70,10 @@ impl Client {
         self.header("authorization", &format!("Bearer {token}"))
     }
 
+    pub fn declaring(self, capabilities: Value) -> Self {
+        Self { capabilities, ..self }
+    }
+
     /// Opens a session, in the era that has them.
     #[track_caller]
     pub fn connect(mut self) -> Self {
@@ -91,6 +97,64 @@ impl Client {
 
     pub fn request(&self, method: &str, params: Value) -> Reply {
         self.post(&self.message(1, method, params).to_string())
+    }
+
+    /// Returns when the response has begun.
+    pub fn begin(&self, method: &str, params: Value) -> Events {
+        self.send("POST", &self.message(1, method, params).to_string())
+    }
+
+    pub fn notify(&self, method: &str, params: Value) {
+        assert_eq!(
+            self.post(&json!({"jsonrpc": "2.0", "method": method, "params": params}).to_string()).status,
+            202
+        );
+    }
+
+    pub fn answer(&self, question: &Value, result: Value) {
+        assert_eq!(
+            self.post(&json!({"jsonrpc": "2.0", "id": question["id"], "result": result}).to_string()).status,
+            202
+        );
+    }
+
+    /// The stream of list changes and of updates to `uris`, however this era gets one.
+    #[track_caller]
+    pub fn watch(&self, uris: &[&str]) -> Events {
+        if self.era == Era::Session {
+            for uri in uris {
+                self.request("resources/subscribe", json!({"uri": uri})).result();
+            }
+            return self.send("GET", "");
+        }
+        let filter = json!({"toolsListChanged": true, "resourceSubscriptions": uris});
+        let mut events = self.begin("subscriptions/listen", json!({"notifications": filter}));
+        let agreed = &events.next_message()["params"]["notifications"];
+        assert_eq!(agreed["resourceSubscriptions"].as_array().map_or(0, Vec::len), uris.len());
+        events
+    }
+
+    /// Calls a tool and answers its questions, however this era gets them.
+    pub fn converse(&self, mut params: Value, answer: impl Fn(&Value) -> Value) -> Reply {
+        if self.era == Era::Session {
+            let mut events = self.begin("tools/call", params);
+            loop {
+                let text = events.next_text().unwrap();
+                let json: Value = serde_json::from_str(&text).unwrap();
+                if json.get("method").is_none() {
+                    return Reply { text, json, ..events.finish() };
+                } else if json.get("id").is_some() {
+                    self.answer(&json, answer(&json));
+                }
+            }
+        }
+        loop {
+            let reply = self.request("tools/call", params.clone());
+            let Some(questions) = reply.json["result"]["inputRequests"].as_object() else { return reply };
+            params["inputResponses"] =
+                questions.iter().map(|(key, question)| (key.clone(), answer(question))).collect();
+            params["requestState"] = reply.json["result"]["requestState"].clone();
+        }
     }
 
     pub fn call(&self, tool: &str, arguments: Value) -> Reply {
@@ -189,12 +253,15 @@ impl Events {
     }
 
     pub fn finish(mut self) -> Reply {
-        let text = std::iter::from_fn(|| self.next_text()).last().unwrap_or_default();
+        let mut texts: Vec<String> = std::iter::from_fn(|| self.next_text()).collect();
+        let text = texts.pop().unwrap_or_default();
+        let before = texts.iter().map(|text| serde_json::from_str(text).unwrap()).collect();
         Reply {
             status: self.status,
             headers: self.headers,
             json: serde_json::from_str(&text).unwrap_or_default(),
             text,
+            before,
         }
     }
 }

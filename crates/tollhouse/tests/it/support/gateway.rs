@@ -149,6 +149,33 @@ impl Gateway {
         Client::new(&self.url(), era).token(token).connect()
     }
 
+    pub fn status(&self) -> Value {
+        Client::new(&format!("{}/status", self.base), Era::Session).send("GET", "").finish().json
+    }
+
+    /// Replaces the file by a rename, as editors do, and waits for the outcome.
+    #[track_caller]
+    pub fn reload(&self, config: impl ToString) {
+        self.await_reload(|| {
+            self.project.write("next.yaml", config.to_string());
+            std::fs::rename(self.project.path("next.yaml"), self.project.path("tollhouse.yaml")).unwrap();
+        });
+    }
+
+    #[track_caller]
+    pub fn await_reload(&self, cause: impl FnOnce()) {
+        let is_outcome = |line: &String| line.contains("reloaded");
+        let before = self.log.all().into_iter().filter(is_outcome).count();
+        cause();
+        self.log.wait_for_many(before + 1, is_outcome);
+    }
+
+    pub fn resident_mebibytes(&self) -> u64 {
+        let size =
+            Command::new("ps").args(["-o", "rss=", "-p", &self.child.id().to_string()]).output().unwrap();
+        String::from_utf8(size.stdout).unwrap().trim().parse::<u64>().unwrap() / 1024
+    }
+
     pub fn log_text(&self) -> String {
         self.log.all().join("\n")
     }
@@ -168,6 +195,10 @@ impl Gateway {
         if self.child.try_wait().unwrap().is_none() {
             self.signal(signal);
         }
+        self.wait()
+    }
+
+    pub fn wait(&mut self) -> ExitStatus {
         self.logged(&[ENDED]);
         self.child.wait().unwrap()
     }

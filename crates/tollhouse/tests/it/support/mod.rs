@@ -8,17 +8,22 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-pub use client::{Client, ERAS, Era};
+pub use client::{Client, ERAS, Era, Events, Reply};
 pub use gateway::{Gateway, Output, Project};
 use parking_lot::{Condvar, Mutex};
-pub use real::{SDKS, Sdk, node_server, time_server};
-pub use scripted::{Exchange, Peer, Script, tool};
+pub use real::{SDKS, Sdk, conformance_server, conformance_suite, node_server, time_server};
+pub use scripted::{Exchange, Peer, SERVER_KINDS, Script, tool};
 
 /// Reached only when a test is failing.
 pub const PATIENCE: Duration = Duration::from_mins(1);
 
 pub fn root() -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).ancestors().nth(2).unwrap().to_owned()
+}
+
+/// The `auth` of two users whose tokens are their names.
+pub fn ann_and_bob() -> serde_json::Value {
+    serde_json::json!({"type": "tokens", "tokens": [{"token": "ann", "subject": "ann"}, {"token": "bob", "subject": "bob"}]})
 }
 
 #[track_caller]

@@ -43,6 +43,17 @@ pub fn time_server() -> Value {
     json!({"command": installed("python/v2/.venv/bin/mcp-server-time")})
 }
 
+/// The server that the official conformance suite expects.
+pub fn conformance_server() -> Listening {
+    Listening::start(Command::new(node()).arg(installed("node/conformance-server.js")))
+}
+
+pub fn conformance_suite() -> Command {
+    let mut command = Command::new(node());
+    command.arg(installed("node/node_modules/.bin/conformance"));
+    command
+}
+
 impl Sdk {
     pub fn speaks_stateless(self) -> bool {
         matches!(self, Self::TypeScript2 | Self::Python2)

@@ -17,6 +17,10 @@ use super::{Era, Journal, scripted_http};
 
 type Handler = Box<dyn Fn(&Exchange) -> bool + Send + Sync>;
 
+/// Each era, over HTTP and as a process.
+pub const SERVER_KINDS: [(Era, bool); 4] =
+    [(Era::Session, true), (Era::Session, false), (Era::Stateless, true), (Era::Stateless, false)];
+
 pub struct Script {
     era: Era,
     /// Put before the name in the default answer to a call.
@@ -40,7 +44,7 @@ pub(super) struct State {
 }
 
 /// One message that the server got, and the way back.
-#[derive(Debug, Clone)]
+#[derive(Clone)]
 pub struct Exchange {
     pub text: String,
     pub json: Value,
@@ -52,6 +56,7 @@ pub struct Exchange {
     pub instance: usize,
     pub(super) out: Arc<Mutex<TcpStream>>,
     pub(super) is_streaming: Arc<AtomicBool>,
+    pub(super) journal: Option<Journal<Exchange>>,
 }
 
 pub fn tool(name: &str) -> Value {
@@ -75,6 +80,12 @@ impl Script {
         self.lists.insert(list, serde_json::from_value(items).unwrap());
         self.greeting["capabilities"][list.replace("Template", "")] = json!({});
         self
+    }
+
+    /// Declares logging, completions, subscriptions and list changes, and keeps the streams for them open.
+    pub fn talkative(self) -> Self {
+        let changing = json!({"listChanged": true, "subscribe": true});
+        self.greet("capabilities", json!({"tools": changing, "prompts": {}, "resources": changing, "logging": {}, "completions": {}}))
     }
 
     /// Sets a member of its answer to `initialize` or `server/discover`.
@@ -167,6 +178,27 @@ impl Peer {
         self.journal().wait_for(|exchange| exchange.is(name))
     }
 
+    /// Sends a notification that belongs to no request, on every stream that is open for it.
+    pub fn broadcast(&self, method: &str, params: Value) {
+        let opens_stream = |opener: &Exchange| match (self.state.script.era, self.is_http) {
+            (Era::Stateless, _) => {
+                let filter = opener.params()["notifications"].to_string();
+                opener.is("subscriptions/listen")
+                    && filter.contains(params["uri"].as_str().unwrap_or("ListChanged"))
+            }
+            (Era::Session, true) => opener.is("GET"),
+            (Era::Session, false) => opener.is("initialize"),
+        };
+        self.journal().wait_for(opens_stream);
+        for opener in self.journal().all().into_iter().filter(opens_stream) {
+            let mut params = params.clone();
+            if opener.is("subscriptions/listen") {
+                params["_meta"] = json!({"io.modelcontextprotocol/subscriptionId": opener.json["id"]});
+            }
+            opener.notify(method, params);
+        }
+    }
+
     pub fn set_tools(&self, names: &[&str]) {
         self.state.lists.lock().insert("tools", names.iter().map(|name| tool(name)).collect());
     }
@@ -222,9 +254,28 @@ impl Exchange {
         self.write(&format!("data: {message}\n\n"));
     }
 
+    pub fn notify(&self, method: &str, params: Value) {
+        self.send(json!({"jsonrpc": "2.0", "method": method, "params": params}));
+    }
+
+    /// Asks as a session-era server does, and waits for the response.
+    pub fn ask(&self, method: &str, params: Value) -> Value {
+        static COUNT: AtomicUsize = AtomicUsize::new(0);
+        let id = format!("q{}", COUNT.fetch_add(1, Ordering::SeqCst));
+        self.send(json!({"jsonrpc": "2.0", "id": id, "method": method, "params": params}));
+        self.journal.as_ref().unwrap().wait_for(|response| response.json["id"] == id).json
+    }
+
+    pub fn is_stateless(&self) -> bool {
+        self.params()["_meta"].get("io.modelcontextprotocol/protocolVersion").is_some()
+    }
+
     pub fn open_stream(&self) {
+        let mut out = self.out.lock();
         if !self.is_streaming.swap(true, Ordering::SeqCst) {
-            self.write("HTTP/1.1 200 OK\r\ncontent-type: text/event-stream\r\nconnection: close\r\n\r\n");
+            let _ = out.write_all(
+                b"HTTP/1.1 200 OK\r\ncontent-type: text/event-stream\r\nconnection: close\r\n\r\n",
+            );
         }
     }
 
@@ -253,7 +304,14 @@ impl Exchange {
             instance,
             out: out.clone(),
             is_streaming: Arc::default(),
+            journal: None,
         }
+    }
+}
+
+impl std::fmt::Debug for Exchange {
+    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+        write!(out, "#{} {} {:.300}", self.instance, self.http_method, self.text)
     }
 }
 
@@ -268,8 +326,9 @@ fn attend_process(state: &Arc<State>, stream: TcpStream) {
 
 impl State {
     /// Each message has a thread, so that a handler may wait.
-    pub(super) fn take(self: &Arc<Self>, exchange: Exchange) {
+    pub(super) fn take(self: &Arc<Self>, mut exchange: Exchange) {
         self.received.push(exchange.clone());
+        exchange.journal = Some(self.received.clone());
         let state = self.clone();
         thread::spawn(move || {
             if !state.script.handlers.iter().any(|handler| handler(&exchange)) {
@@ -284,7 +343,17 @@ impl State {
         let list = |key: &str| json!({key: self.lists.lock().get(key).cloned().unwrap_or_default()});
         let named = |key: &str| format!("{label}:{}", exchange.params()[key].as_str().unwrap_or_default());
         let mut result = match (exchange.json["method"].as_str(), era) {
+            _ if exchange.http_method == "GET"
+                && greeting["capabilities"]["tools"]["listChanged"] == true =>
+            {
+                return exchange.open_stream();
+            }
             _ if exchange.http_method == "GET" => return exchange.respond(405, "", ""),
+            (Some("subscriptions/listen"), Era::Stateless) => {
+                let tag = json!({"io.modelcontextprotocol/subscriptionId": exchange.json["id"]});
+                let agreed = json!({"_meta": tag, "notifications": exchange.params()["notifications"]});
+                return exchange.notify("notifications/subscriptions/acknowledged", agreed);
+            }
             (method, _) if method.is_none() || exchange.json["id"].is_null() => {
                 return if !exchange.http_method.is_empty() {
                     exchange.respond(202, "", "");

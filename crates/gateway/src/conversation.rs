@@ -1,0 +1,249 @@
+//! Carries what a server says on the way to an answer to the client that caused it, in that client's era.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use futures_util::future::BoxFuture;
+use parking_lot::Mutex;
+use tokio::sync::{Notify, oneshot};
+use tokio::time::timeout;
+use tollhouse_config::Question;
+use tollhouse_policy::Aside;
+use tollhouse_upstream::Audience;
+use tollhouse_wire::names::{meta, method};
+use tollhouse_wire::{Document, Era, Json, LogLevel, Message, Object, RpcError, code, quote};
+
+use crate::asker::Asker;
+use crate::memory::tasks;
+use crate::outbox::Outbox;
+use crate::translate;
+
+const OPEN_QUESTIONS: usize = 64;
+
+pub(crate) struct Conversation {
+    asker: Asker,
+    line: Mutex<Line>,
+    questions: Mutex<Questions>,
+    /// A question has been put down for a stateless client.
+    held: Notify,
+}
+
+/// The request whose response takes the messages. A parked call gets a new one with each retry.
+#[derive(Clone)]
+pub(crate) struct Line {
+    outbox: Outbox,
+    progress_token: Option<Document>,
+    log_level: Option<LogLevel>,
+}
+
+#[derive(Default)]
+struct Questions {
+    open: usize,
+    last_closed: Option<Instant>,
+    count: usize,
+    /// For a stateless client, which can only be asked in a result. Absent where there can be no such result.
+    held: Option<Vec<Held>>,
+}
+
+struct Held {
+    key: String,
+    request: String,
+    answer: oneshot::Sender<Document>,
+}
+
+/// Counts a question as open.
+struct Asking<'a>(&'a Mutex<Questions>);
+
+impl Line {
+    pub(crate) fn new(outbox: Outbox, request: Option<&Message>) -> Self {
+        let meta = request.and_then(|request| request.params().object("_meta")).unwrap_or_else(Object::empty);
+        Self {
+            outbox,
+            progress_token: meta
+                .get(meta::PROGRESS_TOKEN)
+                .filter(|token| !token.is_null())
+                .map(Json::to_document),
+            log_level: meta.string(meta::LOG_LEVEL).and_then(|name| LogLevel::parse(&name)),
+        }
+    }
+}
+
+impl Conversation {
+    pub(crate) fn new(asker: Asker, line: Line) -> Arc<Self> {
+        Arc::new(Self { asker, line: Mutex::new(line), questions: Mutex::default(), held: Notify::new() })
+    }
+
+    pub(crate) fn log_level(&self) -> Option<LogLevel> {
+        self.asker.session.as_ref().map_or_else(|| self.line.lock().log_level, |session| session.log_level())
+    }
+
+    /// From now on questions are held, to be put in an `input_required` result.
+    pub(crate) fn hold_questions(&self) {
+        self.questions.lock().held.get_or_insert_default();
+    }
+
+    /// Fails the questions that are held, and any that still come.
+    pub(crate) fn drop_questions(&self) {
+        self.questions.lock().held = None;
+    }
+
+    /// Waits for a held question, and gives all of them as the text of `inputRequests`.
+    pub(crate) async fn input_requests(&self) -> String {
+        loop {
+            let members: Vec<String> = {
+                let mut questions = self.questions.lock();
+                let held = questions.held.iter_mut().flat_map(|held| {
+                    held.retain(|question| !question.answer.is_closed());
+                    held.iter()
+                });
+                held.map(|question| format!("{}:{}", quote(&question.key), question.request)).collect()
+            };
+            if !members.is_empty() {
+                return format!("{{{}}}", members.join(","));
+            }
+            self.held.notified().await;
+        }
+    }
+
+    /// Goes on with a retry. A question that it leaves unanswered stays held, and is asked again.
+    pub(crate) fn resume(&self, line: Line, responses: &Object) {
+        *self.line.lock() = line;
+        let mut questions = self.questions.lock();
+        let Some(held) = &mut questions.held else { return };
+        let response = |question: &Held| responses.get(&question.key).filter(|response| response.is_object());
+        for question in held.extract_if(.., |question| response(question).is_some()) {
+            response(&question).map(|response| question.answer.send(response.to_document()));
+        }
+    }
+
+    async fn relay(&self, server: &str, question: Json<'_>) -> Result<Document, RpcError> {
+        let _asking =
+            Asking::begin(&self.questions).ok_or_else(|| unanswerable("Too many questions are open"))?;
+        let asker = self.asker.renewed().ok_or_else(|| unanswerable("The client is no longer admitted"))?;
+        let method = question.get("method").and_then(Json::as_str).unwrap_or_default();
+        let params = question.get("params").and_then(Json::as_object).unwrap_or_else(Object::empty);
+        review(&asker, Aside::Question { server, question }).await?;
+        if !can_answer(&asker, &method, &params) {
+            return Err(RpcError::new(
+                code::METHOD_NOT_FOUND,
+                format!("The client did not declare what `{method:.80}` needs"),
+            ));
+        }
+        let mut edit = tasks::expose(&asker, server, &params)
+            .ok_or_else(|| unanswerable("The task is not this client's"))?;
+        translate::question(&method, &params, &mut edit, asker.revision);
+        let params = edit.finish();
+        let answering = async {
+            match &asker.session {
+                Some(session) => {
+                    let outbox = self.line.lock().outbox.clone();
+                    session.ask(&outbox, &method, &params).await
+                }
+                None => self.hold(&method, &params).await,
+            }
+        };
+        let answer = timeout(asker.limits().question_timeout, answering).await;
+        let answer = answer.map_err(|_| unanswerable("The client did not answer in time"))??;
+        review(&asker, Aside::Answer { server, answer: answer.json() }).await?;
+        Ok(tasks::restore(&asker, answer))
+    }
+
+    async fn hold(&self, method: &str, params: &str) -> Result<Document, RpcError> {
+        let (answer, answered) = oneshot::channel();
+        {
+            let mut questions = self.questions.lock();
+            questions.count += 1;
+            let key = format!("question-{}", questions.count);
+            let held =
+                questions.held.as_mut().ok_or_else(|| unanswerable("The client cannot be asked now"))?;
+            held.push(Held {
+                key,
+                request: format!(r#"{{"method":{},"params":{params}}}"#, quote(method)),
+                answer,
+            });
+        }
+        self.held.notify_one();
+        answered.await.map_err(|_| unanswerable("The client did not come back with an answer"))
+    }
+
+    /// A session hears every message until it sets a level. A stateless request hears none unless it does.
+    fn wants_log(&self, params: &Object) -> bool {
+        let level = params.string("level").and_then(|name| LogLevel::parse(&name)).unwrap_or(LogLevel::DEBUG);
+        self.log_level().map_or(self.asker.session.is_some(), |wanted| level >= wanted)
+    }
+}
+
+impl Audience for Conversation {
+    fn notify(&self, server: &str, notification: &Message) {
+        let (method, params) = (notification.method(), notification.params());
+        let line = self.line.lock().clone();
+        let Some(mut edit) = tasks::expose(&self.asker, server, &params) else { return };
+        match (&*method, &line.progress_token) {
+            (method::PROGRESS, Some(token)) => {
+                edit.set(meta::PROGRESS_TOKEN, token.text());
+            }
+            (method::LOG, _) if self.wants_log(&params) => {}
+            (method::PROGRESS | method::LOG | method::ACKNOWLEDGED | method::RESOURCE_UPDATED, _) => return,
+            ("notifications/elicitation/complete", _) if self.asker.session.is_none() => return,
+            _ => {}
+        }
+        let text =
+            if params.is_empty() { notification.text().to_owned() } else { notification.with_params(edit) };
+        line.outbox.push(text.into());
+    }
+
+    fn ask(
+        self: Arc<Self>,
+        server: String,
+        question: Document,
+    ) -> BoxFuture<'static, Result<Document, RpcError>> {
+        Box::pin(async move { self.relay(&server, question.json()).await })
+    }
+
+    fn last_asking(&self) -> Option<Instant> {
+        let questions = self.questions.lock();
+        if questions.open > 0 { Some(Instant::now()) } else { questions.last_closed }
+    }
+}
+
+impl<'a> Asking<'a> {
+    fn begin(questions: &'a Mutex<Questions>) -> Option<Self> {
+        let open = &mut questions.lock().open;
+        (*open < OPEN_QUESTIONS).then(|| {
+            *open += 1;
+            Self(questions)
+        })
+    }
+}
+
+impl Drop for Asking<'_> {
+    fn drop(&mut self) {
+        let mut questions = self.0.lock();
+        questions.open -= 1;
+        questions.last_closed = Some(Instant::now());
+    }
+}
+
+async fn review(asker: &Asker, aside: Aside<'_>) -> Result<(), RpcError> {
+    asker.endpoint.rules.review(aside, &mut Vec::new()).await.map_err(|refusal| {
+        tracing::warn!(endpoint = asker.endpoint.name, user = asker.caller.subject, "{}", refusal.message);
+        RpcError::new(code::FORBIDDEN, refusal.message)
+    })
+}
+
+pub(crate) fn can_answer(asker: &Asker, method: &str, params: &Object) -> bool {
+    let Some(kind) = Question::of_method(method) else { return asker.revision.era() == Era::Session };
+    let Some(declared) = asker.seat.party.capabilities.get(kind.capability()) else { return false };
+    let has = |feature: &str| declared.get(feature).is_some();
+    match kind {
+        Question::Elicitation if params.string("mode").is_some_and(|mode| mode == "url") => has("url"),
+        // Before there were modes, an empty object meant forms.
+        Question::Elicitation => has("form") || !has("url"),
+        Question::Sampling => has("tools") || params.items("tools").next().is_none(),
+        Question::Roots => true,
+    }
+}
+
+fn unanswerable(cause: &str) -> RpcError {
+    RpcError::new(code::INTERNAL_ERROR, cause)
+}

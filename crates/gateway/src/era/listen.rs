@@ -1,0 +1,92 @@
+//! `subscriptions/listen`: a stateless client's stream of list changes and resource updates.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use futures_util::future::join_all;
+use parking_lot::Mutex;
+use serde_json::{Map, Value};
+use tollhouse_wire::names::{List, meta, method};
+use tollhouse_wire::{Era, Frame, Json, Message, RpcError, code, quote};
+
+use crate::answer::Reply;
+use crate::asker::Asker;
+use crate::outbox::Outbox;
+use crate::pipeline::{self, MAX_SUBSCRIPTIONS};
+use crate::running::Running;
+
+pub(super) fn start(asker: Asker, request: Message) -> Running {
+    let Some(place) = asker.gateway.sessions.take_place(&asker) else {
+        return Reply::unavailable(
+            request.id().text(),
+            "The gateway has as many streams as `limits.sessions` allows",
+        )
+        .into();
+    };
+    Running::new(|outbox| async move {
+        let _place = place;
+        Some(listen(&asker, &request, outbox).await)
+    })
+}
+
+async fn listen(asker: &Asker, request: &Message, outbox: Outbox) -> Reply {
+    let id = request.id().text();
+    let filter = request.params().object("notifications");
+    let uris: BTreeSet<_> = filter
+        .iter()
+        .flat_map(|filter| filter.items("resourceSubscriptions"))
+        .filter_map(Json::as_str)
+        .collect();
+    let Some(filter) = filter.filter(|_| uris.len() <= MAX_SUBSCRIPTIONS) else {
+        let cause =
+            format!("`params.notifications` must be an object, with at most {MAX_SUBSCRIPTIONS} resources");
+        return Reply::error(id, RpcError::new(code::INVALID_PARAMS, cause), Era::Stateless);
+    };
+    let catalog = asker.whole_catalog().await;
+    let is_wanted = |list: &List| {
+        filter.get(list.listen_key()).and_then(Json::as_bool) == Some(true) && catalog.may_offer(*list)
+    };
+    let lists: Vec<List> =
+        [List::Tools, List::Prompts, List::Resources].into_iter().filter(is_wanted).collect();
+    let told = Mutex::new(pipeline::digests(asker).await);
+
+    // Nothing may come before the acknowledgement.
+    let is_acknowledged = Arc::new(AtomicBool::new(false));
+    let subscribing = uris.iter().map(|uri| {
+        let (outbox, is_acknowledged) = (outbox.clone(), is_acknowledged.clone());
+        pipeline::follow(asker, request, uri, move |update| {
+            if is_acknowledged.load(Ordering::Acquire) {
+                outbox.push(update);
+            }
+        })
+    });
+    let outcomes = join_all(subscribing.collect::<Vec<_>>()).await;
+    // A resource that is refused or that cannot be followed is left out, which is how the client learns of it.
+    let (followed, following): (Vec<&str>, Vec<_>) =
+        uris.iter().zip(outcomes).filter_map(|(uri, outcome)| Some((&**uri, outcome.ok()?))).unzip();
+    let mut agreed: Map<String, Value> =
+        lists.iter().map(|list| (list.listen_key().to_owned(), true.into())).collect();
+    if !followed.is_empty() {
+        agreed.insert("resourceSubscriptions".into(), followed.into());
+    }
+    let tag = format!(r#""_meta":{{{}:{id}}}"#, quote(meta::SUBSCRIPTION_ID));
+    outbox.push_vital(Frame::notification(
+        method::ACKNOWLEDGED,
+        Some(&format!(r#"{{{tag},"notifications":{}}}"#, Value::from(agreed))),
+    ));
+    is_acknowledged.store(true, Ordering::Release);
+
+    let tell = |list: List| {
+        if lists.contains(&list) {
+            outbox.push_vital(Frame::notification(list.changed_method(), Some(&format!("{{{tag}}}"))));
+        }
+    };
+    let closing = asker.gateway.closing.child_token();
+    tokio::select! {
+        () = closing.cancelled() => {}
+        () = pipeline::tell_of_changes(asker, &told, tell) => {}
+        () = async { join_all(following).await; std::future::pending().await } => {}
+    }
+    Reply::ok(Frame::result(id, &format!(r#"{{"resultType":"complete",{tag}}}"#)))
+}

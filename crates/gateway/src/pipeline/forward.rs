@@ -1,0 +1,196 @@
+//! Takes an admitted call to its server and back. For a stateless client, a question on the way parks the call.
+
+use std::sync::Arc;
+
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+use tollhouse_policy::{Admitted, Aside, Feature};
+use tollhouse_upstream::{Answered, Failure, Listener};
+use tollhouse_wire::names::method;
+use tollhouse_wire::{Edit, Era, Json, Mirror, Object, code, quote};
+
+use super::{Handled, Handling, internal_error, reparse, stale_state};
+use crate::answer::Answer;
+use crate::backend::{Backend, Delivery};
+use crate::conversation::{Conversation, Line, can_answer};
+use crate::memory::seal::Continuation;
+use crate::memory::tasks;
+use crate::translate;
+
+/// A stateless client's call that its server is working on. Dropping it cancels the call.
+pub(crate) struct OpenCall {
+    answer: BoxFuture<'static, Result<Answered, Failure>>,
+    conversation: Held,
+    admitted: Arc<Admitted>,
+    server: String,
+}
+
+/// Fails the questions that nobody will come back for.
+struct Held(Arc<Conversation>);
+
+impl Handling<'_> {
+    pub(super) async fn forward(
+        &mut self,
+        backend: &Backend,
+        admitted: Admitted,
+        mirrors: Option<Arc<[Mirror]>>,
+        task_id: Option<String>,
+    ) -> Handled {
+        let line = Line::new(self.outbox.clone(), Some(&admitted.call().message));
+        let conversation = Conversation::new(self.asker.clone(), line);
+        let listener = Listener { party: self.asker.seat.party.clone(), audience: conversation.clone() };
+        let delivery = Delivery { listener, log_level: conversation.log_level(), mirrors, task_id };
+        if self.asker.session.is_some() {
+            let answered = self.forward_in_rounds(backend, &admitted, &delivery).await?;
+            return self.conclude(answered, &admitted, backend.name()).await;
+        }
+        if takes_input(&self.record.method) {
+            conversation.hold_questions();
+        }
+        let (admitted, server) = (Arc::new(admitted), backend.name().to_owned());
+        let (backend, sent) = (backend.clone(), admitted.clone());
+        let answer = async move { backend.forward(&sent, &delivery).await }.boxed();
+        self.attend(OpenCall { answer, conversation: Held(conversation), admitted, server }).await
+    }
+
+    /// `retry` has passed the rules again, and its sealed ticket showed it to be the same request.
+    pub(super) async fn resume(&mut self, ticket: u64, retry: &Admitted) -> Handled {
+        let call = self.asker.gateway.memory.parked.take(ticket).ok_or_else(stale_state)?;
+        let retry = &retry.call().message;
+        let responses = retry.params().object("inputResponses").unwrap_or_else(Object::empty);
+        call.conversation.0.resume(Line::new(self.outbox.clone(), Some(retry)), &responses);
+        self.attend(call).await
+    }
+
+    async fn attend(&mut self, mut call: OpenCall) -> Handled {
+        loop {
+            let requests = tokio::select! {
+                biased;
+                outcome = &mut call.answer => {
+                    let answered = outcome.map_err(|failure| Answer::Failed { server: call.server.clone(), failure })?;
+                    return self.conclude(answered, &call.admitted, &call.server).await;
+                }
+                requests = call.conversation.0.input_requests() => requests,
+            };
+            let (admitted, server) = (call.admitted.clone(), call.server.clone());
+            match self.asker.gateway.memory.parked.park(self.asker, call) {
+                Ok(ticket) => {
+                    let state = self.seal(&admitted, &server, &Continuation::Parked(ticket))?;
+                    return Ok(Answer::InputRequired { requests, state: Some(state) });
+                }
+                Err(unparked) => {
+                    tracing::warn!(
+                        server,
+                        "a question was refused, because `limits.parked_calls` is reached"
+                    );
+                    call = *unparked;
+                    call.conversation.0.drop_questions();
+                }
+            }
+        }
+    }
+
+    /// Learns what later requests will need from an answer, and puts our own tokens in place of the server's.
+    async fn conclude(&mut self, mut answered: Answered, admitted: &Admitted, server: &str) -> Handled {
+        if let Some(answer) = self.url_elicitation(&answered, admitted, server).await? {
+            return Ok(answer);
+        }
+        let (memory, subject) = (&self.asker.gateway.memory, &admitted.call().subject);
+        let result = answered.message.result();
+        if self.asker.endpoint.backends.len() > 1 {
+            memory.links.learn(self.asker, server, &result);
+            if let Some(tool) = subject.definition.as_ref().filter(|tool| tool.text().contains("resourceUri"))
+            {
+                tool.json().as_object().inspect(|tool| memory.links.learn(self.asker, server, tool));
+            }
+        }
+        for (_, question) in result.object("inputRequests").iter().flat_map(Object::iter) {
+            let review = self
+                .asker
+                .endpoint
+                .rules
+                .review(Aside::Question { server, question }, &mut self.record.findings);
+            Box::pin(review).await.map_err(Answer::Refused)?;
+        }
+        let is_about_task = match &*self.record.method {
+            method::CALL_TOOL if subject.feature == Feature::Tool => {
+                memory.tasks.note(self.asker, subject, &result)
+            }
+            other => other.starts_with("tasks/"),
+        };
+        let mut edit: Option<Edit> =
+            is_about_task.then(|| tasks::expose(self.asker, server, &result)).flatten();
+        if let Some(state) =
+            result.get("requestState").filter(|state| needs_input(&result) && !state.is_null())
+        {
+            let sealed = self.seal(admitted, server, &Continuation::State(state.to_document()))?;
+            edit.get_or_insert_with(|| result.clone().edit()).set_string("requestState", &sealed);
+        }
+        if let Some(edit) = edit {
+            answered.message = reparse(answered.message.envelope().edit().nest("result", edit).finish())?;
+        }
+        Ok(Answer::Relayed(answered))
+    }
+
+    /// Revision 2025-11-25 asks for a visit to a URL with an error. The stateless era asks with a result.
+    async fn url_elicitation(
+        &mut self,
+        answered: &Answered,
+        admitted: &Admitted,
+        server: &str,
+    ) -> Result<Option<Answer>, Answer> {
+        let Some(error) = answered.message.envelope().get("error") else { return Ok(None) };
+        if error.get("code").and_then(Json::as_i64) != Some(code::URL_ELICITATION_REQUIRED) {
+            return Ok(None);
+        }
+        let listed = error.get("data").and_then(|data| data.get("elicitations")?.as_array());
+        let mut requests = Vec::new();
+        for params in listed.into_iter().flatten().filter_map(Json::as_object) {
+            let mut edit = params.clone().edit();
+            translate::question(method::ELICIT, &params, &mut edit, self.asker.revision);
+            let question = format!(r#"{{"method":"{}","params":{}}}"#, method::ELICIT, edit.finish());
+            let question = tollhouse_wire::Document::assembled(&question)
+                .map_err(|fault| internal_error(fault.to_string()))?;
+            let review = self
+                .asker
+                .endpoint
+                .rules
+                .review(Aside::Question { server, question: question.json() }, &mut self.record.findings);
+            Box::pin(review).await.map_err(Answer::Refused)?;
+            if can_answer(self.asker, method::ELICIT, &params) {
+                requests.push(format!(
+                    "{}:{}",
+                    quote(&format!("url-{}", requests.len() + 1)),
+                    question.text()
+                ));
+            }
+        }
+        // Asking again after an answer would never end for a user who declines.
+        let is_first = admitted.call().message.params().get("inputResponses").is_none();
+        let can_ask =
+            self.asker.revision.era() == Era::Stateless && is_first && takes_input(&self.record.method);
+        Ok((can_ask && !requests.is_empty())
+            .then(|| Answer::InputRequired { requests: format!("{{{}}}", requests.join(",")), state: None }))
+    }
+
+    fn seal(&self, admitted: &Admitted, server: &str, continuation: &Continuation) -> Result<String, Answer> {
+        let sealed =
+            self.asker.gateway.memory.sealer.seal(self.asker, admitted.as_sent(), server, continuation);
+        sealed.ok_or_else(|| internal_error("The request's state could not be sealed"))
+    }
+}
+
+impl Drop for Held {
+    fn drop(&mut self) {
+        self.0.drop_questions();
+    }
+}
+
+pub(super) fn needs_input(result: &Object) -> bool {
+    result.string("resultType").is_some_and(|kind| kind == "input_required")
+}
+
+/// The only requests that may be answered with `input_required`.
+fn takes_input(request_method: &str) -> bool {
+    matches!(request_method, method::CALL_TOOL | method::GET_PROMPT | method::READ_RESOURCE)
+}

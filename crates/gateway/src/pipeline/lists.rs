@@ -1,0 +1,57 @@
+//! Answers list requests, and tells clients when their own lists have really changed.
+
+use parking_lot::Mutex;
+use tollhouse_config::PartialFailure;
+use tollhouse_upstream::Failure;
+use tollhouse_wire::Message;
+use tollhouse_wire::names::List;
+
+use super::{Handled, invalid_params};
+use crate::answer::Answer;
+use crate::asker::Asker;
+
+/// By [`List`].
+pub(crate) type Digests = [u64; 4];
+
+/// Everything goes in one page, since some clients read no other.
+pub(super) async fn list_items(asker: &Asker, list: List, request: &Message) -> Handled {
+    if request.params().string("cursor").is_some_and(|cursor| !cursor.is_empty()) {
+        return Err(invalid_params("Unknown cursor: this list has one page, so ask without a cursor"));
+    }
+    let catalog = asker.whole_catalog().await;
+    if asker.endpoint.config.health.partial_failure == PartialFailure::Fail
+        && let Some(down) = catalog.offers.iter().find(|offer| !offer.is_up)
+    {
+        let cause = down.backend.status().cause.unwrap_or_else(|| "it is still starting".to_owned());
+        return Err(Answer::Failed {
+            server: down.backend.name().to_owned(),
+            failure: Failure::Start(cause),
+        });
+    }
+    let items = catalog.shown(list, &asker.caller, &asker.endpoint.rules).json.clone();
+    Ok(Answer::Listed { list, items, caching: catalog.caching(list) })
+}
+
+pub(crate) async fn digests(asker: &Asker) -> Digests {
+    let catalog = asker.whole_catalog().await;
+    List::ALL.map(|list| catalog.shown(list, &asker.caller, &asker.endpoint.rules).digest)
+}
+
+/// Calls `tell` for each list that differs from what the client was `told`. A change that the caller cannot see
+/// is none. It returns when a reload no longer admits the caller.
+pub(crate) async fn tell_of_changes(asker: &Asker, told: &Mutex<Digests>, tell: impl Fn(List)) {
+    let changes = &asker.endpoint.changes;
+    let mut current = asker.clone();
+    while let (seen, Some(renewed)) = (changes.count(), current.renewed()) {
+        current = renewed;
+        let now = digests(&current).await;
+        let before = std::mem::replace(&mut *told.lock(), now);
+        let differs = |list: List| before[list as usize] != now[list as usize];
+        for list in [List::Tools, List::Prompts, List::Resources] {
+            if differs(list) || (list == List::Resources && differs(List::Templates)) {
+                tell(list);
+            }
+        }
+        changes.after(seen).await;
+    }
+}

@@ -1,0 +1,231 @@
+//! The path of a request, whichever transport and era it came by: route, rules, server, record.
+
+mod forward;
+mod indirect;
+mod lists;
+mod rounds;
+mod subscriptions;
+
+use std::sync::Arc;
+
+use http::HeaderMap;
+use tollhouse_policy::{Admitted, Aside, Call, Feature, Subject};
+use tollhouse_upstream::Failure;
+use tollhouse_wire::names::{List, method};
+use tollhouse_wire::{Limits, Message, Object, RpcError, code, header};
+
+pub(crate) use self::forward::OpenCall;
+pub(crate) use self::lists::{Digests, digests, tell_of_changes};
+pub(crate) use self::subscriptions::{MAX_SUBSCRIPTIONS, follow};
+use crate::answer::{Answer, Reply};
+use crate::asker::Asker;
+use crate::catalog::Route;
+use crate::memory::seal::Continuation;
+use crate::memory::tasks;
+use crate::outbox::Outbox;
+use crate::record::Record;
+
+/// One request, and what is needed to answer it.
+pub(crate) struct Handling<'a> {
+    asker: &'a Asker,
+    outbox: Outbox,
+    record: Record,
+    /// Those of a stateless request over HTTP, which must mirror some of its arguments.
+    headers: Option<HeaderMap>,
+}
+
+/// Either way there is an answer for the client. An error is one that ends the handling early.
+type Handled = Result<Answer, Answer>;
+
+pub(crate) async fn handle(
+    asker: &Asker,
+    request: Message,
+    outbox: Outbox,
+    headers: Option<HeaderMap>,
+) -> Reply {
+    let id = request.id().to_document();
+    let mut handling = Handling { asker, outbox, record: Record::new(asker, &request.method()), headers };
+    let handled = match &*handling.record.method {
+        method::CALL_TOOL => handling.use_item(List::Tools, request).await,
+        method::GET_PROMPT => Box::pin(handling.use_item(List::Prompts, request)).await,
+        method::READ_RESOURCE => Box::pin(handling.use_item(List::Resources, request)).await,
+        method::COMPLETE => Box::pin(handling.complete(request)).await,
+        other if other.starts_with("tasks/") => Box::pin(handling.follow_task(request)).await,
+        other => match List::ALL.into_iter().find(|list| list.method() == other) {
+            Some(list) => lists::list_items(asker, list, &request).await,
+            None => Box::pin(handling.unknown_method(request)).await,
+        },
+    };
+    let (Ok(answer) | Err(answer)) = handled;
+    answer.into_reply(id.text(), asker, handling.record)
+}
+
+impl Handling<'_> {
+    async fn use_item(&mut self, list: List, request: Message) -> Handled {
+        let params = request.params();
+        let key = list.item_key();
+        let name =
+            params.string(key).ok_or_else(|| invalid_params(&format!("`params.{key}` must be a string")))?;
+        if params.get("arguments").is_some_and(|arguments| !arguments.is_object() && !arguments.is_null()) {
+            return Err(invalid_params("`params.arguments` must be an object"));
+        }
+        let route = route(self.asker, list, &name).await;
+        let mismatch = self.mismatched_header(&route, &params);
+        let (request, ticket) = self.unwrap(request, &route.subject.server)?;
+        let admitted = self.admit(&route, request, false).await?;
+        let Some(backend) = &route.backend else {
+            return Err(Box::pin(missing(self.asker, list, &route.subject)).await);
+        };
+        mismatch.map_or(Ok(()), Err)?;
+        self.review_answers(&admitted).await?;
+        match ticket {
+            Some(ticket) => Box::pin(self.resume(ticket, &admitted)).await,
+            None => self.forward(backend, admitted, route.mirrors.clone(), None).await,
+        }
+    }
+
+    async fn unknown_method(&mut self, request: Message) -> Handled {
+        let subject = Subject::new(Feature::Unknown, &request.method(), "");
+        let route = Route::new(subject, self.asker.endpoint.plain_backend().cloned());
+        let admitted = self.admit(&route, request, false).await?;
+        let backend = route.backend.as_ref().ok_or_else(|| not_found(&route.subject, None))?;
+        self.forward(backend, admitted, None, None).await
+    }
+
+    /// The rules come before any word on whether the subject exists, so a caller cannot find out what is behind them.
+    async fn admit(
+        &mut self,
+        route: &Route,
+        message: Message,
+        is_indirect: bool,
+    ) -> Result<Admitted, Answer> {
+        self.record.subject = Some(route.subject.clone());
+        let call =
+            Call { caller: self.asker.caller.clone(), subject: route.subject.clone(), message, is_indirect };
+        self.asker.endpoint.rules.admit(call, &mut self.record.findings).await.map_err(Answer::Refused)
+    }
+
+    async fn review_answers(&mut self, admitted: &Admitted) -> Result<(), Answer> {
+        let Call { subject, message, .. } = admitted.call();
+        for (_, answer) in message.params().object("inputResponses").iter().flat_map(Object::iter) {
+            let aside = Aside::Answer { server: &subject.server, answer };
+            Box::pin(self.asker.endpoint.rules.review(aside, &mut self.record.findings))
+                .await
+                .map_err(Answer::Refused)?;
+        }
+        Ok(())
+    }
+
+    /// Puts the server's own state and task id in place of ours. For a parked call, it gives the ticket.
+    fn unwrap(&self, request: Message, server: &str) -> Result<(Message, Option<u64>), Answer> {
+        let params = request.params();
+        let sealed = params.get("requestState").filter(|sealed| !sealed.is_null());
+        if sealed.is_none() && request.meta(tollhouse_wire::names::meta::RELATED_TASK).is_none() {
+            return Ok((request, None));
+        }
+        let mut edit = tasks::conceal(self.asker, &params).ok_or_else(indirect::unknown_task)?;
+        let sealer = &self.asker.gateway.memory.sealer;
+        let opened = sealed.map(|sealed| {
+            sealed.as_str().and_then(|sealed| sealer.open(self.asker, &request, server, &sealed))
+        });
+        let mut ticket = None;
+        match opened.map(|opened| opened.ok_or_else(stale_state)).transpose()? {
+            Some(Continuation::State(state)) => {
+                edit.set("requestState", state.text().to_owned());
+            }
+            Some(Continuation::Parked(parked)) => ticket = Some(parked),
+            None => {}
+        }
+        Ok((reparse(request.with_params(edit))?, ticket))
+    }
+
+    /// A balancer in front may have routed by these headers, so they must say what the arguments say.
+    fn mismatched_header(&self, route: &Route, params: &Object) -> Option<Answer> {
+        let headers = self.headers.as_ref()?;
+        let is_fixed = |name: &String| route.subject.fixed_arguments.iter().any(|(fixed, _)| fixed == name);
+        let mut mirrors =
+            route.mirrors.as_deref()?.iter().filter(|mirror| !mirror.path.first().is_some_and(is_fixed));
+        let mirror = mirrors.find(|mirror| {
+            let mut given =
+                headers.get_all(&mirror.header).iter().map(|value| header::decode(value.as_bytes()));
+            match (given.next(), given.next()) {
+                (None, _) => !mirror.agrees(params, None),
+                (Some(Some(value)), None) => !mirror.agrees(params, Some(&value)),
+                _ => true,
+            }
+        })?;
+        let message = format!(
+            "Header mismatch: `{}` must mirror the argument `{}`",
+            mirror.header,
+            mirror.path.join(".")
+        );
+        Some(Answer::Error(RpcError::new(code::HEADER_MISMATCH, message)))
+    }
+}
+
+async fn route(asker: &Asker, list: List, name: &str) -> Route {
+    let is_addressed = matches!(list, List::Resources | List::Templates);
+    let mut catalog =
+        asker.endpoint.catalog_for(&asker.seat, |catalog| catalog.find(list, name).is_some()).await;
+    if !is_addressed
+        && catalog.find(list, name).is_none()
+        && let Some(owner) = catalog.presumed_owner(name).cloned()
+    {
+        // A first start can take long, since it downloads the server.
+        Box::pin(owner.settled()).await;
+        catalog = Box::pin(asker.whole_catalog()).await;
+    }
+    let linked = (is_addressed && catalog.has_rival_resource_servers())
+        .then(|| asker.gateway.memory.links.owner(asker, name));
+    catalog.route(list, name, linked.flatten().as_deref(), asker.endpoint.plain_backend())
+}
+
+/// For a subject that the rules allow and that no server offers.
+async fn missing(asker: &Asker, list: List, subject: &Arc<Subject>) -> Answer {
+    if let Some(owner) = asker.endpoint.backend(&subject.server)
+        && let Some(cause) = owner.status().down_cause()
+    {
+        return Answer::Failed { server: owner.name().to_owned(), failure: Failure::Start(cause.to_owned()) };
+    }
+    let catalog = asker.endpoint.catalog_for(&asker.seat, |_| true).await;
+    let is_meant = |other: &Subject| {
+        other.other_names.contains(&subject.name) && asker.endpoint.rules.shows(&asker.caller, other)
+    };
+    let meant = catalog.entries(list).iter().map(|entry| &entry.subject).find(|other| is_meant(other));
+    not_found(subject, meant.map(|meant| meant.name.as_str()))
+}
+
+fn not_found(subject: &Subject, meant: Option<&str>) -> Answer {
+    let name = format!("{:.200}", subject.name);
+    let hint = meant.map(|meant| format!(" Here it is called `{meant}`.")).unwrap_or_default();
+    Answer::Error(match subject.feature {
+        Feature::Tool => {
+            RpcError::new(code::INVALID_PARAMS, format!("Unknown tool: `{name}` was not found.{hint}"))
+        }
+        Feature::Prompt => {
+            RpcError::new(code::INVALID_PARAMS, format!("Unknown prompt: `{name}` was not found.{hint}"))
+        }
+        Feature::Resource => RpcError::new(code::RESOURCE_NOT_FOUND, format!("Resource not found: `{name}`"))
+            .with_data(&serde_json::json!({"uri": subject.name})),
+        Feature::Unknown => RpcError::new(code::METHOD_NOT_FOUND, format!("Method not found: `{name}`")),
+    })
+}
+
+fn stale_state() -> Answer {
+    invalid_params(
+        "`requestState` has expired, has been used, or is not this request's; send the request again without it",
+    )
+}
+
+fn invalid_params(message: &str) -> Answer {
+    Answer::Error(RpcError::new(code::INVALID_PARAMS, message))
+}
+
+fn internal_error(message: impl Into<String>) -> Answer {
+    Answer::Error(RpcError::new(code::INTERNAL_ERROR, message))
+}
+
+/// For a message that we have edited.
+fn reparse(text: String) -> Result<Message, Answer> {
+    Message::parse(text, Limits::NONE).map_err(|malformed| Answer::Error(malformed.to_error()))
+}

@@ -1,0 +1,67 @@
+//! One configuration, compiled. It never changes: a reload builds another and swaps it in.
+
+use std::sync::Arc;
+
+use tokio_rustls::TlsAcceptor;
+use tollhouse_config::{Config, Report};
+use tollhouse_net::tls::{self, TlsError};
+use tollhouse_upstream::Context;
+use tollhouse_wire::Limits;
+
+use crate::backend::Backend;
+use crate::endpoint::Endpoint;
+use crate::http::Origins;
+
+pub(crate) struct Snapshot {
+    pub(crate) config: Arc<Config>,
+    pub(crate) backends: Vec<Backend>,
+    pub(crate) endpoints: Vec<Arc<Endpoint>>,
+    pub(crate) origins: Origins,
+    pub(crate) tls: Option<TlsAcceptor>,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum SetupError {
+    #[error(transparent)]
+    Server(#[from] tollhouse_upstream::SetupError),
+    #[error(transparent)]
+    Rules(#[from] Report),
+    #[error("cannot use `tls`: {0}")]
+    Tls(#[from] TlsError),
+    #[error("changing `listen`, or turning `tls` on or off, takes a restart")]
+    NeedsRestart,
+    #[error("the system gave no random numbers to make a key from")]
+    NoRandomness,
+}
+
+impl Snapshot {
+    /// It starts and changes nothing, so a failure leaves the `running` servers as they are.
+    pub(crate) fn new(config: Config, context: &Context, running: &[Backend]) -> Result<Self, SetupError> {
+        let config = Arc::new(config);
+        let settings = config.endpoints();
+        let in_use = config
+            .servers
+            .iter()
+            .filter(|(name, _)| settings.iter().any(|endpoint| endpoint.servers.contains(name)));
+        let backends: Vec<Backend> = in_use
+            .map(|(name, server)| Backend::new(name, server, context, running))
+            .collect::<Result<_, _>>()?;
+        let endpoints = settings
+            .into_iter()
+            .map(|settings| {
+                Endpoint::new(&config, settings, &backends, context.changes.clone()).map(Arc::new)
+            })
+            .collect::<Result<_, _>>()?;
+        let tls =
+            config.tls.as_ref().map(|files| tls::acceptor(&files.cert_file, &files.key_file)).transpose()?;
+        Ok(Self { origins: Origins::new(&config), config, backends, endpoints, tls })
+    }
+
+    pub(crate) fn endpoint(&self, name: Option<&str>) -> Option<&Arc<Endpoint>> {
+        self.endpoints.iter().find(|endpoint| endpoint.name.as_deref() == name)
+    }
+}
+
+pub(crate) fn message_limits(config: &Config) -> Limits {
+    Limits { size: config.limits.message, nesting: config.limits.nesting }
+}

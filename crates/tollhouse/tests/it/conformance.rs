@@ -1,0 +1,37 @@
+//! The official conformance suite, run through the gateway.
+
+use serde_json::json;
+
+use crate::support::*;
+
+/// Gives the suite's report. It exits with 1 if a required scenario fails.
+fn run_suite(selection: [&str; 2]) -> String {
+    let server = conformance_server();
+    let gateway = Gateway::start(json!({"servers": {"subject": {"url": server.url}}}));
+    let mut suite = conformance_suite();
+    suite.args(["server", "--url", &gateway.url()]).args(selection).current_dir(gateway.project.path(""));
+    Output::of(suite.env("NO_COLOR", "1"), "").success()
+}
+
+/// The summary has a line for each scenario, and repeats those that are not required, indented.
+fn required_passes(revision: &str) -> usize {
+    let report = run_suite(["--requirements", revision]);
+    let count = |start| report.lines().filter(|line| line.starts_with(start)).count();
+    count("✓ ") - count("  ✓ ")
+}
+
+#[test]
+fn every_required_scenario_of_2025_11_25_passes() {
+    assert_eq!(required_passes("2025-11-25"), 30);
+}
+
+#[test]
+fn every_required_scenario_of_2026_07_28_passes() {
+    assert_eq!(required_passes("2026-07-28"), 37);
+}
+
+#[test]
+fn the_header_validation_scenarios_pass() {
+    assert_has(run_suite(["--scenario", "http-header-validation"]), "Passed: 14/14, 0 failed");
+    assert_has(run_suite(["--scenario", "http-custom-header-server-validation"]), "Passed: 10/10, 0 failed");
+}

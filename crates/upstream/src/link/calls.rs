@@ -1,0 +1,153 @@
+//! The requests that are open on a link, and whom a message that names none of them is for.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use tokio::sync::oneshot;
+use tollhouse_wire::{Document, Json, Message};
+
+use crate::failure::Failure;
+use crate::party::{Audience, Party};
+use crate::request::Listener;
+
+/// For this long a shared process is taken to be still working on a call that was given up.
+const ABANDONED_FOR: Duration = Duration::from_mins(1);
+
+pub(super) type Answer = Result<Message, Failure>;
+
+pub(super) struct Calls {
+    is_shared: bool,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    open: HashMap<u64, Call>,
+    /// The users who gave up a call on a shared process, and when.
+    abandoned: HashMap<Arc<str>, Instant>,
+    /// The client that used it last, unless it is shared.
+    last_party: Weak<Party>,
+    is_closed: bool,
+}
+
+pub(super) struct Call {
+    pub(super) answer: oneshot::Sender<Answer>,
+    pub(super) listener: Option<Listener>,
+    /// As the server got it.
+    pub(super) progress_token: Option<Document>,
+    /// A `subscriptions/listen`, which gets only what names it.
+    pub(super) is_subscription: bool,
+}
+
+impl Calls {
+    pub(super) fn new(is_shared: bool) -> Self {
+        Self { is_shared, state: Mutex::default() }
+    }
+
+    /// False once the link has closed.
+    pub(super) fn open(&self, id: u64, call: Call) -> bool {
+        let mut state = self.state.lock();
+        if let Some(listener) = call.listener.as_ref().filter(|_| !self.is_shared) {
+            state.last_party = Arc::downgrade(&listener.party);
+        }
+        !state.is_closed && state.open.insert(id, call).is_none()
+    }
+
+    /// An answer that nobody waits for is dropped.
+    pub(super) fn settle(&self, id: u64, answer: Answer) {
+        let call = self.state.lock().open.remove(&id);
+        if let Some(call) = call {
+            let _ = call.answer.send(answer);
+        }
+    }
+
+    /// Forgets a request, whether or not it was answered.
+    pub(super) fn forget(&self, id: u64) {
+        let mut state = self.state.lock();
+        let unanswered = state.open.remove(&id);
+        if let Some(listener) = unanswered.as_ref().filter(|_| self.is_shared).and_then(Call::caller) {
+            state.abandoned.retain(|_, since| since.elapsed() < ABANDONED_FOR);
+            state.abandoned.insert(listener.party.user.clone(), Instant::now());
+        }
+        // What the call held may have links of its own to close.
+        drop(state);
+    }
+
+    pub(super) fn close(&self, failure: &Failure) {
+        let mut state = self.state.lock();
+        state.is_closed = true;
+        let open = std::mem::take(&mut state.open);
+        drop(state);
+        for call in open.into_values() {
+            let _ = call.answer.send(Err(failure.clone()));
+        }
+    }
+
+    pub(super) fn is_busy(&self) -> bool {
+        self.state.lock().open.values().any(|call| call.caller().is_some())
+    }
+
+    pub(super) fn subscriber(&self, id: u64) -> Option<Arc<dyn Audience>> {
+        let state = self.state.lock();
+        let call = state.open.get(&id).filter(|call| call.is_subscription)?;
+        Some(call.listener.as_ref()?.audience.clone())
+    }
+
+    pub(super) fn is_subscription(&self, id: u64) -> bool {
+        self.state.lock().open.get(&id).is_some_and(|call| call.is_subscription)
+    }
+
+    /// Progress after the answer finds no call, and is dropped.
+    pub(super) fn awaiting_progress(&self, token: Json) -> Option<Arc<dyn Audience>> {
+        let state = self.state.lock();
+        let has_token = |call: &&Call| call.progress_token.as_ref().is_some_and(|own| own.json() == token);
+        let by_id = super::our_id(token.text()).and_then(|id| state.open.get(&id)).filter(has_token);
+        let call = by_id.or_else(|| {
+            let mut calls = state.open.values().filter(has_token);
+            calls.next().filter(|_| calls.next().is_none())
+        });
+        Some(call?.listener.as_ref()?.audience.clone())
+    }
+
+    /// Whom a question or a log line is for, when nothing in it says. A guess could hand one caller's data to
+    /// another, so where there is a choice of clients the answer is nobody.
+    pub(super) fn addressee(&self) -> Option<Arc<dyn Audience>> {
+        let state = self.state.lock();
+        let mut callers: Vec<(u64, &Listener)> =
+            state.open.iter().filter_map(|(id, call)| Some((*id, call.caller()?))).collect();
+        let Some((_, first)) = callers.first().copied() else {
+            let last_party = state.last_party.upgrade();
+            drop(callers);
+            drop(state);
+            return last_party?.standing();
+        };
+        let lingering =
+            state.abandoned.iter().filter(|(_, since)| since.elapsed() < ABANDONED_FOR).map(|(user, _)| user);
+        if lingering
+            .chain(callers.iter().map(|(_, caller)| &caller.party.user))
+            .any(|user| *user != first.party.user)
+        {
+            return None;
+        }
+        // Among one user's calls, those that wait for an answer are not the ones that speak.
+        let now = Instant::now();
+        let is_free =
+            |(_, caller): &(u64, &Listener)| caller.audience.last_asking().is_none_or(|at| at < now);
+        if callers.iter().any(is_free) {
+            callers.retain(is_free);
+        }
+        let (_, newest) = callers.iter().max_by_key(|(id, _)| *id)?;
+        callers
+            .iter()
+            .all(|(_, caller)| caller.party.is_same_client(&newest.party))
+            .then(|| newest.audience.clone())
+    }
+}
+
+impl Call {
+    fn caller(&self) -> Option<&Listener> {
+        self.listener.as_ref().filter(|_| !self.is_subscription)
+    }
+}

@@ -1,0 +1,118 @@
+//! Sends a party's request to its instance.
+
+use std::pin::pin;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
+
+use tokio::time::timeout_at;
+use tollhouse_wire::names::method;
+use tollhouse_wire::{Era, Frame, Kind, Message};
+
+use super::Server;
+use crate::failure::Failure;
+use crate::instance::Instance;
+use crate::party::{Holder, Party};
+use crate::request::Request;
+
+/// A long call looks this often whether its server was stopped, which spares short ones a shared lock.
+const LOOK_INTERVAL: Duration = Duration::from_secs(1);
+
+/// A server's own result or error.
+pub struct Answered {
+    pub message: Message,
+    /// The era in which the server was addressed.
+    pub era: Era,
+}
+
+impl Server {
+    /// A request that may have arrived is never sent again. Time in which a question waits for the user does
+    /// not count against the server's `timeout`.
+    pub async fn call(self: &Arc<Self>, party: &Party, request: Request<'_>) -> Result<Answered, Failure> {
+        let _in_flight = self.calls.token();
+        let limit = self.connector.config().timeout;
+        let mut attempts = pin!(self.attempt_twice(party, request));
+        let mut since = Instant::now();
+        let outcome = loop {
+            let now = Instant::now();
+            if let Ok(outcome) =
+                timeout_at((since + limit).min(now + LOOK_INTERVAL).into(), &mut attempts).await
+            {
+                break outcome;
+            }
+            since = since
+                .max(request.listener.and_then(|listener| listener.audience.last_asking()).unwrap_or(since));
+            if self.is_stopped() {
+                break Err(Failure::Ended("the gateway stopped it".into()));
+            } else if since.elapsed() >= limit {
+                break Err(Failure::TimedOut(limit));
+            }
+        };
+        match &outcome {
+            Ok(_) if self.crashes.load(Ordering::Relaxed) > 0 => self.crashes.store(0, Ordering::Relaxed),
+            Ok(_) | Err(Failure::BreakerOpen(_) | Failure::TooManyInstances(_)) => {}
+            Err(_) => self.trouble.notify_one(),
+        }
+        outcome
+    }
+
+    /// Passes on a client's notification, if the party has an instance to itself that can take it.
+    pub fn notify(&self, party: &Party, notification: &Message) {
+        let Some(key) = self.known.load().speaks.map(|speaks| self.key(party, speaks)) else { return };
+        let is_allowed = notification.method() != method::ROOTS_CHANGED
+            || key.dialect.capabilities.contains(r#""roots":"#);
+        if key.holder != Holder::Everyone
+            && key.dialect.era == Era::Session
+            && is_allowed
+            && let Some(instance) = self.instances.open_instance(&key)
+        {
+            instance.link().run_errand(notification.text().to_owned().into());
+        }
+    }
+
+    /// The second attempt is only for a request that the server cannot have accepted.
+    async fn attempt_twice(
+        self: &Arc<Self>,
+        party: &Party,
+        request: Request<'_>,
+    ) -> Result<Answered, Failure> {
+        let mut is_retry = false;
+        loop {
+            let instance = self.instance_for(party).await?;
+            let _lease = instance.lease();
+            let revision = instance.opened.greeting.revision;
+            if revision.era() == Era::Session {
+                bring_up_to_date(&instance, request).await;
+            }
+            let list_changes = instance.link().list_changes();
+            match instance.link().request(request, revision).await {
+                Err(unsent @ (Failure::SessionForgotten | Failure::Closed(_))) if !is_retry => {
+                    instance.link().close(&unsent.to_string());
+                    is_retry = true;
+                }
+                Err(failure) => return Err(failure),
+                Ok(message) => {
+                    // A client that has just had a tool added will use it next.
+                    if message.kind() == Kind::Result && instance.link().list_changes() != list_changes {
+                        Box::pin(instance.relisted()).await;
+                    }
+                    return Ok(Answered {
+                        message: self.connector.secrets.hide_in_error(message),
+                        era: revision.era(),
+                    });
+                }
+            }
+        }
+    }
+}
+
+/// Tells a session-era server what a client would have told it earlier, had it been there.
+async fn bring_up_to_date(instance: &Instance, request: Request<'_>) {
+    if let Some(level) = request.log_level {
+        Box::pin(instance.want_logs(level)).await;
+    }
+    // One user's roots must not become everyone's.
+    if instance.link().take_missed_roots() && instance.key().holder != Holder::Everyone {
+        let _ = Box::pin(instance.link().send(Frame::notification(method::ROOTS_CHANGED, None))).await;
+    }
+}
