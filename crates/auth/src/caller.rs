@@ -29,6 +29,10 @@ impl Caller {
         })
     }
 
+    pub fn is_anonymous(&self) -> bool {
+        self.user.starts_with("anonymous\0")
+    }
+
     /// The account that runs the gateway.
     pub(crate) fn local() -> Arc<Self> {
         let account = ["USER", "LOGNAME"]

@@ -168,7 +168,7 @@ fn relay_result(answered: &Answered, id: &str, asker: &Asker, method: &str) -> R
 }
 
 fn relay_error(answered: &Answered, id: &str, era: Era, method: &str) -> Reply {
-    let Answered { message, era: server_era } = answered;
+    let Answered { message, era: server_era, .. } = answered;
     let code = match (message.error().map_or(code::INTERNAL_ERROR, |error| error.code), server_era, era) {
         // These are about our own hop. The client would try to mend what it did not get wrong.
         (code::HEADER_MISMATCH | code::UNSUPPORTED_REVISION, Era::Stateless, _) => code::INTERNAL_ERROR,

@@ -10,6 +10,8 @@ use tollhouse_upstream::{
 };
 use tollhouse_wire::{LogLevel, Message, Mirror};
 
+use crate::memory::tasks::Task;
+
 #[derive(Clone)]
 pub(crate) struct Backend {
     server: Arc<Server>,
@@ -23,8 +25,8 @@ pub(crate) struct Delivery {
     pub(crate) listener: Listener,
     pub(crate) log_level: Option<LogLevel>,
     pub(crate) mirrors: Option<Arc<[Mirror]>>,
-    /// The server's own id, for a request about a task.
-    pub(crate) task_id: Option<String>,
+    /// For a request about one.
+    pub(crate) task: Option<Arc<Task>>,
 }
 
 impl Backend {
@@ -51,9 +53,14 @@ impl Backend {
         let is_named = matches!(call.subject.feature, Feature::Tool | Feature::Prompt);
         let request = Request {
             message: &call.message,
-            own_name: delivery.task_id.as_deref().or(is_named.then_some(&call.subject.own_name)),
+            own_name: delivery
+                .task
+                .as_ref()
+                .map(|task| task.own_id.as_str())
+                .or(is_named.then_some(&call.subject.own_name)),
             mirrors: delivery.mirrors.as_deref().unwrap_or_default(),
             log_level: delivery.log_level,
+            only_at: delivery.task.as_ref().and_then(|task| task.shared_place),
             listener: Some(&delivery.listener),
         };
         self.server.call(&delivery.listener.party, request).await

@@ -56,7 +56,7 @@ struct Asking<'a>(&'a Mutex<Questions>);
 
 impl Line {
     pub(crate) fn new(outbox: Outbox, request: Option<&Message>) -> Self {
-        let meta = request.and_then(|request| request.params().object("_meta")).unwrap_or_else(Object::empty);
+        let meta = request.map_or_else(Object::empty, Message::meta);
         Self {
             outbox,
             progress_token: meta

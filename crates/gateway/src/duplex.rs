@@ -4,7 +4,6 @@ use std::pin::pin;
 use std::sync::{Arc, OnceLock};
 
 use futures_util::StreamExt;
-use tokio::sync::mpsc;
 use tokio_util::task::TaskTracker;
 use tollhouse_wire::names::method;
 use tollhouse_wire::{Era, Frame, Kind, Message, RpcError, code};
@@ -14,32 +13,34 @@ use crate::asker::Visitor;
 use crate::cancellation::OpenRequests;
 use crate::era::session::Session;
 use crate::era::{declared_revision, stateless};
-use crate::running::Running;
+use crate::outbox::Outbox;
+use crate::running::{Running, Step};
 
-const QUEUED_MESSAGES: usize = 16;
+/// The bytes that may wait for the client before other messages are dropped, and before answers are.
+const MESSAGE_BACKLOG: usize = 8 << 20;
+const ANSWER_BACKLOG: usize = 64 << 20;
 
 pub(crate) struct Duplex {
     /// Its endpoint and user, which every message must have.
     scope: String,
     session: OnceLock<Arc<Session>>,
-    /// A request stays open until its answer is queued, so a client that stops reading is soon refused.
     requests: OpenRequests,
     /// The requests that will end by themselves, which a subscription does not.
     answering: TaskTracker,
-    outgoing: mpsc::Sender<Frame>,
+    outbox: Outbox,
 }
 
 impl Duplex {
-    pub(crate) fn new(visitor: &Visitor) -> (Arc<Self>, mpsc::Receiver<Frame>) {
-        let (outgoing, queued) = mpsc::channel(QUEUED_MESSAGES);
+    pub(crate) fn new(visitor: &Visitor) -> (Arc<Self>, Outbox) {
+        let outbox = Outbox::default();
         let duplex = Self {
             scope: visitor.scope(),
             session: OnceLock::new(),
             requests: OpenRequests::default(),
             answering: TaskTracker::new(),
-            outgoing,
+            outbox: outbox.clone(),
         };
-        (Arc::new(duplex), queued)
+        (Arc::new(duplex), outbox)
     }
 
     pub(crate) fn belongs_to(&self, visitor: &Visitor) -> bool {
@@ -47,7 +48,7 @@ impl Duplex {
     }
 
     /// Starts on a request, whose messages are queued as they come, or takes any other message.
-    pub(crate) async fn receive(self: &Arc<Self>, visitor: Visitor, message: Message) {
+    pub(crate) fn receive(self: &Arc<Self>, visitor: Visitor, message: Message) {
         if message.kind() != Kind::Request {
             if let Some(id) =
                 message.params().get("requestId").filter(|_| message.method() == method::CANCELLED)
@@ -57,9 +58,7 @@ impl Duplex {
             return self.session.get().into_iter().for_each(|session| session.receive(&visitor, &message));
         }
         let Some(ticket) = self.requests.open(message.id()) else {
-            return self
-                .send(Reply::unavailable(message.id().text(), "Too many requests are open").frame)
-                .await;
+            return self.send(Reply::unavailable(message.id().text(), "Too many requests are open").frame);
         };
         let is_stateless = declared_revision(&message).is_some();
         let opens_session =
@@ -69,19 +68,20 @@ impl Duplex {
             (self.session.get_or_init(|| Session::open(&visitor, &message)).clone(), visitor.clone())
         });
         let answering = (message.method() != method::LISTEN).then(|| self.answering.token());
+        let id = message.id().to_document();
         let (duplex, running) = (self.clone(), self.start(visitor, message, is_stateless));
         tokio::spawn(async move {
-            ticket.run(pin!(duplex.pump(running))).await;
+            ticket.run(pin!(duplex.pump(running, id.text()))).await;
             drop(answering);
             if let Some((session, visitor)) = opened {
-                duplex.pump(session.stand(visitor)).await;
+                duplex.pump(session.stand(visitor), "null").await;
             }
         });
     }
 
-    pub(crate) async fn send(&self, frame: Frame) {
-        // It fails only when the client has gone.
-        let _ = self.outgoing.send(frame).await;
+    /// For the gateway's own short answers.
+    pub(crate) fn send(&self, frame: Frame) {
+        self.outbox.push_within(frame, ANSWER_BACKLOG + MESSAGE_BACKLOG);
     }
 
     /// Waits until every open request has been answered. The client can answer no more questions.
@@ -94,6 +94,7 @@ impl Duplex {
     /// Abandons whatever is still open.
     pub(crate) fn close(&self) {
         self.requests.close();
+        self.outbox.end();
         self.session.get().inspect(|session| session.end());
     }
 
@@ -110,9 +111,19 @@ impl Duplex {
         }
     }
 
-    async fn pump(&self, mut running: Running) {
+    /// It never waits for the client, whose stalling would stall the work.
+    async fn pump(&self, mut running: Running, id: &str) {
         while let Some(step) = running.next().await {
-            self.send(step.into_frame()).await;
+            match step {
+                Step::Message(frame) => _ = self.outbox.push_within(frame, MESSAGE_BACKLOG),
+                Step::Reply(reply) => {
+                    if !self.outbox.push_within(reply.frame, ANSWER_BACKLOG) {
+                        let cause =
+                            "The request was handled, but its answer was dropped: the client is not reading";
+                        self.send(Frame::error(id, &RpcError::new(code::INTERNAL_ERROR, cause)));
+                    }
+                }
+            }
         }
     }
 }

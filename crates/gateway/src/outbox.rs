@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::task::{Context, Waker};
+use std::task::{Context, Poll, Waker};
 
 use parking_lot::Mutex;
 use tollhouse_wire::Frame;
@@ -52,7 +52,28 @@ impl Outbox {
         self.0.lock().is_closed = true;
     }
 
-    fn push_within(&self, frame: Frame, limit: usize) -> bool {
+    /// Closes it, for a reader that waits for nothing else.
+    pub(crate) fn end(&self) {
+        let mut queue = self.0.lock();
+        queue.is_closed = true;
+        let reader = queue.reader.take();
+        drop(queue);
+        if let Some(reader) = reader {
+            reader.wake();
+        }
+    }
+
+    /// Like [`Self::pop`], and ready with nothing once it is closed and empty.
+    pub(crate) fn poll_next(&self, context: &Context) -> Poll<Option<Frame>> {
+        let was_closed = self.0.lock().is_closed;
+        match self.pop(context) {
+            None if !was_closed && self.0.lock().is_closed => self.poll_next(context),
+            None if !was_closed => Poll::Pending,
+            next => Poll::Ready(next),
+        }
+    }
+
+    pub(crate) fn push_within(&self, frame: Frame, limit: usize) -> bool {
         let mut queue = self.0.lock();
         if queue.is_closed || queue.bytes >= limit {
             return false;

@@ -5,12 +5,13 @@ use std::task::{Context, Poll};
 
 use futures_util::future::BoxFuture;
 use futures_util::{FutureExt, Stream};
+use tokio_util::task::AbortOnDropHandle;
 use tollhouse_wire::Frame;
 
 use crate::answer::Reply;
 use crate::outbox::Outbox;
 
-/// The work is done by whoever reads this, so a client that stops reading stops its own work and nobody else's.
+/// The work is done by whoever reads this, which spares the usual short call a task of its own.
 pub(crate) struct Running {
     work: Option<BoxFuture<'static, Option<Reply>>>,
     outbox: Outbox,
@@ -36,6 +37,16 @@ impl Running {
     /// In the session era, a broken connection is not a cancellation.
     pub(crate) fn outliving_reader(mut self) -> Self {
         self.outlives_reader = true;
+        self
+    }
+
+    /// For a reader that may stall. Work that stood still could hold a place in a queue that others need.
+    pub(crate) fn in_background(mut self) -> Self {
+        self.work = self.work.take().map(|work| {
+            let outbox = self.outbox.clone();
+            let task = tokio::spawn(work.inspect(move |_| outbox.close()));
+            AbortOnDropHandle::new(task).map(|reply| reply.ok().flatten()).boxed()
+        });
         self
     }
 }

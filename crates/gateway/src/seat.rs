@@ -29,14 +29,24 @@ pub(crate) struct View {
 
 impl Seat {
     pub(crate) fn stateless(caller: &Caller, capabilities: Json) -> Arc<Self> {
-        let party =
-            Party::new(caller.user.clone(), None, Era::Stateless, Capabilities::new(Some(capabilities)));
+        let party = Party::new(
+            caller.user.clone(),
+            caller.is_anonymous(),
+            None,
+            Era::Stateless,
+            Capabilities::new(Some(capabilities)),
+        );
         Arc::new(Self { party, view: ArcSwapOption::empty(), gateway: Weak::new() })
     }
 
     pub(crate) fn for_session(visitor: &Visitor, id: u128, capabilities: Option<Json>) -> Arc<Self> {
-        let party =
-            Party::new(visitor.caller.user.clone(), Some(id), Era::Session, Capabilities::new(capabilities));
+        let party = Party::new(
+            visitor.caller.user.clone(),
+            visitor.caller.is_anonymous(),
+            Some(id),
+            Era::Session,
+            Capabilities::new(capabilities),
+        );
         Arc::new(Self { party, view: ArcSwapOption::empty(), gateway: Arc::downgrade(&visitor.gateway) })
     }
 }

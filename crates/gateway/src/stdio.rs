@@ -1,5 +1,6 @@
 //! Serves one client on a pair of byte streams.
 
+use std::future::poll_fn;
 use std::io;
 use std::sync::Arc;
 
@@ -58,18 +59,16 @@ impl StdioClient {
         input: impl AsyncRead + Unpin,
         mut output: impl AsyncWrite + Unpin,
     ) -> io::Result<()> {
-        let (duplex, mut queued) = Duplex::new(&self.0);
+        let (duplex, queued) = Duplex::new(&self.0);
         let _connection = self.0.gateway.connections.token();
         let reading = async {
-            // Dropped at the end, which closes the queue behind the last answer.
-            let duplex = duplex;
             self.0.gateway.closing.run_until_cancelled(self.read(input, &duplex)).await.transpose()?;
             duplex.drained().await;
             duplex.close();
             Ok(())
         };
         let writing = async {
-            while let Some(frame) = queued.recv().await {
+            while let Some(frame) = poll_fn(|context| queued.poll_next(context)).await {
                 output.write_all(&frame.to_line()).await?;
                 output.flush().await?;
             }
@@ -80,31 +79,31 @@ impl StdioClient {
 
     async fn read(&self, input: impl AsyncRead + Unpin, duplex: &Arc<Duplex>) -> io::Result<()> {
         let limits = message_limits(&self.0.endpoint.config);
-        let take = async |piece: Piece| match piece.parse(limits) {
+        let take = |piece: Piece| match piece.parse(limits) {
             Ok(message) => match self.0.clone().renewed() {
-                Some(visitor) => duplex.receive(visitor, message).await,
+                Some(visitor) => duplex.receive(visitor, message),
                 None if message.kind() == Kind::Request => {
                     let error = RpcError::new(
                         code::FORBIDDEN,
                         "The gateway's configuration no longer admits this client",
                     );
-                    duplex.send(Frame::error(message.id().text(), &error)).await;
+                    duplex.send(Frame::error(message.id().text(), &error));
                 }
                 None => {}
             },
-            Err(malformed) => duplex.send(Reply::malformed(&malformed).frame).await,
+            Err(malformed) => duplex.send(Reply::malformed(&malformed).frame),
         };
         let mut input = BufReader::with_capacity(64 * 1024, input);
         let mut decoder = LineDecoder::new(limits.size);
         while let mut chunk @ [_, ..] = input.fill_buf().await? {
             let length = chunk.len();
             while let Some(piece) = decoder.decode(&mut chunk) {
-                take(piece).await;
+                take(piece);
             }
             input.consume(length);
         }
         if let Some(piece) = decoder.finish() {
-            take(piece).await;
+            take(piece);
         }
         Ok(())
     }

@@ -28,6 +28,8 @@ pub enum Failure {
     Refused { method: &'static str, error: RpcError },
     #[error("{0}")]
     Incompatible(String),
+    #[error("the process that had it is not the one that serves this client")]
+    Elsewhere,
     #[error("it keeps failing ({0}), so its circuit breaker is open; try again later")]
     BreakerOpen(String),
     #[error("it already has {0} instances, which is its `max_instances`; try again later")]

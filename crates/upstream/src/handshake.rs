@@ -186,7 +186,7 @@ pub(crate) async fn ask(
 /// The failure that `answer` is, if it is an error.
 pub(crate) fn refusal(link: &Link, method: &'static str, answer: &Message) -> Option<Failure> {
     let secrets = &link.connector.secrets;
-    let mut error = secrets.hide_in_error(answer.error().map(|_| answer.clone())?).error()?;
+    let mut error = secrets.hide_in_report(answer.error().map(|_| answer.clone())?).error()?;
     error.message = secrets.hide(&error.message).chars().take(300).collect();
     Some(Failure::Refused { method, error })
 }

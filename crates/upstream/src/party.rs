@@ -15,6 +15,8 @@ pub struct Party {
     pub user: Arc<str>,
     /// The client's session with us, if it has one.
     pub session: Option<u128>,
+    /// Its user stands for anyone at all.
+    is_anonymous: bool,
     pub era: Era,
     pub capabilities: Capabilities,
     /// Hears what belongs to no call, while the client keeps a stream open for that.
@@ -61,8 +63,14 @@ pub(crate) struct Key {
 }
 
 impl Party {
-    pub fn new(user: Arc<str>, session: Option<u128>, era: Era, capabilities: Capabilities) -> Arc<Self> {
-        Arc::new(Self { user, session, era, capabilities, standing: Mutex::new(None) })
+    pub fn new(
+        user: Arc<str>,
+        is_anonymous: bool,
+        session: Option<u128>,
+        era: Era,
+        capabilities: Capabilities,
+    ) -> Arc<Self> {
+        Arc::new(Self { user, session, is_anonymous, era, capabilities, standing: Mutex::new(None) })
     }
 
     pub fn standing(&self) -> Option<Arc<dyn Audience>> {
@@ -73,9 +81,11 @@ impl Party {
         *self.standing.lock() = Some(audience);
     }
 
-    /// A user's stateless requests are all one client, since nothing tells them apart.
+    /// Nothing tells stateless requests apart, so those of one person count as one client's.
     pub(crate) fn is_same_client(&self, other: &Self) -> bool {
-        self.user == other.user && self.session == other.session
+        self.user == other.user
+            && self.session == other.session
+            && (self.session.is_some() || !self.is_anonymous)
     }
 }
 

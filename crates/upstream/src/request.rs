@@ -25,6 +25,8 @@ pub struct Request<'a> {
     pub mirrors: &'a [Mirror],
     /// The least severe log messages that the client wants.
     pub log_level: Option<LogLevel>,
+    /// The only place that may get it, from an earlier [`crate::Answered::shared_place`].
+    pub only_at: Option<u64>,
     /// Nobody, for a request of our own.
     pub listener: Option<&'a Listener>,
 }
@@ -50,12 +52,12 @@ pub(crate) struct Wording<'a> {
 
 impl<'a> Request<'a> {
     pub fn unchanged(message: &'a Message) -> Self {
-        Self { message, own_name: None, mirrors: &[], log_level: None, listener: None }
+        Self { message, own_name: None, mirrors: &[], log_level: None, only_at: None, listener: None }
     }
 
     pub(crate) fn text(&self, wording: &Wording<'a>) -> String {
         let given = self.message.params();
-        let given_meta = given.object("_meta").unwrap_or_else(Object::empty);
+        let given_meta = self.message.meta();
         let is_from_stateless = given_meta.get(meta::PROTOCOL_VERSION).is_some();
         let (mut params, mut meta) = (given.clone().edit(), given_meta.clone().edit());
         self.rename(&given, &mut params);

@@ -5,34 +5,37 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use percent_encoding::percent_decode_str;
 use tollhouse_config::{Secret, Server};
-use tollhouse_wire::{Kind, Limits, Message, quote};
+use tollhouse_wire::names::method;
+use tollhouse_wire::{Json, Kind, Limits, Message, quote};
 use url::Url;
 
 /// Shorter values, such as `1` or `debug`, are settings that also occur in ordinary text.
 const SHORTEST_SECRET: usize = 6;
-const SHORTEST_KEY_IN_PATH: usize = 16;
-const SECRET_WORDS: [&str; 7] = ["auth", "credential", "header", "key", "pass", "secret", "token"];
+const SHORTEST_UNNAMED_KEY: usize = 16;
+const SECRET_WORDS: [&str; 8] = ["auth", "cookie", "credential", "header", "key", "pass", "secret", "token"];
 const MASK: &str = "[hidden]";
 
 /// Longest first, so that one that holds another is hidden whole.
 pub(crate) struct Secrets {
     all: Vec<String>,
-    /// All but the variables whose names do not sound secret, such as a folder that an error rightly names.
+    /// All but the variables and headers that do not look secret, such as a folder that an error rightly names.
     certain: Vec<String>,
 }
 
 impl Secrets {
     pub(crate) fn of(config: &Server) -> Self {
-        let mut certain: Vec<String> =
-            config.headers.values().chain(&config.expanded).map(|value| value.expose().into()).collect();
-        certain.extend(config.url.iter().flat_map(in_url));
-        certain.extend(in_arguments(&config.args));
-        let mut all = certain.clone();
-        for (name, value) in &config.env {
-            let passwords = Url::parse(value.expose()).ok().and_then(|url| url.password().map(str::to_owned));
-            certain.extend(passwords.into_iter().chain(sounds_secret(name).then(|| value.expose().into())));
-            all.push(Secret::expose(value).into());
+        let mut certain: Vec<String> = config.expanded.iter().map(|value| value.expose().into()).collect();
+        certain.extend(config.url.iter().flat_map(in_url).chain(in_arguments(&config.args)));
+        for (name, value) in config.env.iter().map(|(name, value)| (name, value.expose())) {
+            let password = Url::parse(value).ok().and_then(|url| url.password().map(str::to_owned));
+            certain.extend(password.into_iter().chain(sounds_secret(name).then(|| value.into())));
         }
+        let is_key = |(name, value): &(&String, &Secret)| {
+            sounds_secret(name) || value.expose().len() >= SHORTEST_UNNAMED_KEY
+        };
+        certain.extend(config.headers.iter().filter(is_key).map(|(_, value)| value.expose().into()));
+        let mut all: Vec<String> =
+            config.env.values().chain(config.headers.values()).map(|value| value.expose().into()).collect();
         all.extend_from_slice(&certain);
         Self { all: spellings(&all), certain: spellings(&certain) }
     }
@@ -41,21 +44,31 @@ impl Secrets {
         self.all.iter().fold(text.to_owned(), |text, secret| text.replace(secret, MASK))
     }
 
-    /// A result is the caller's data, and is left as it is.
-    pub(crate) fn hide_in_error(&self, answer: Message) -> Message {
-        let Some(error) = answer.envelope().get("error").filter(|_| answer.kind() == Kind::Error) else {
-            return answer;
+    /// For errors, failed tool calls and log messages. Any other result is the caller's data, and is left as it is.
+    pub(crate) fn hide_in_report(&self, message: Message) -> Message {
+        let part = match message.kind() {
+            _ if self.certain.is_empty() => return message,
+            Kind::Error => "error",
+            Kind::Result if message.result().get("isError").and_then(Json::as_bool) == Some(true) => "result",
+            Kind::Notification if message.method() == method::LOG => "params",
+            _ => return message,
         };
-        let hidden =
-            self.certain.iter().fold(error.text().to_owned(), |text, secret| text.replace(secret, MASK));
-        if hidden == error.text() {
-            return answer;
+        let given = message.envelope().get(part).map_or("", Json::text);
+        let hidden = self.certain.iter().fold(given.to_owned(), |text, secret| text.replace(secret, MASK));
+        if hidden == given {
+            return message;
         }
-        let with_error =
-            |error: &str| Message::parse(answer.envelope().edit().set("error", error).finish(), Limits::NONE);
+        let with =
+            |text: &str| Message::parse(message.envelope().edit().set(part, text).finish(), Limits::NONE);
         // The secret may have been a number, or part of an escape.
-        let withheld = r#"{"code":-32603,"message":"The server's error quoted a secret, and is withheld"}"#;
-        with_error(&hidden).or_else(|_| with_error(withheld)).unwrap_or(answer)
+        let withheld = match part {
+            "error" => r#"{"code":-32603,"message":"Withheld, since it quoted a secret"}"#,
+            "result" => {
+                r#"{"content":[{"type":"text","text":"Withheld, since it quoted a secret"}],"isError":true}"#
+            }
+            _ => r#"{"level":"warning","data":"Withheld, since it quoted a secret"}"#,
+        };
+        with(&hidden).or_else(|_| with(withheld)).unwrap_or(message)
     }
 }
 
@@ -67,7 +80,7 @@ pub(crate) fn basic_credentials(url: &Url) -> Option<String> {
 
 fn in_url(url: &Url) -> Vec<String> {
     let query = url.query().unwrap_or_default().split('&').filter_map(|pair| Some(pair.split_once('=')?.1));
-    let path = url.path().split('/').filter(|segment| segment.len() >= SHORTEST_KEY_IN_PATH);
+    let path = url.path().split('/').filter(|segment| segment.len() >= SHORTEST_UNNAMED_KEY);
     let parts = query.chain(path).chain(url.password());
     let parts =
         parts.flat_map(|part| [part.to_owned(), percent_decode_str(part).decode_utf8_lossy().into_owned()]);

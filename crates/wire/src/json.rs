@@ -169,7 +169,12 @@ impl<'a> Object<'a> {
     /// Refuses a key that is not one of `fields` but that a lenient parser would take for one.
     pub fn refuse_lookalikes(&self, fields: &[&'static str]) -> Result<(), Fault> {
         for (key, _) in self.iter().filter(|(key, _)| !fields.contains(&&**key)) {
-            if let Some(field) = fields.iter().find(|field| looks_alike(&key, field)) {
+            // Between keys of plain letters, only one of the same length can be a lookalike.
+            let is_plain = key.bytes().all(|byte| (1..0x80).contains(&byte));
+            if let Some(field) = fields
+                .iter()
+                .find(|field| (!is_plain || field.len() == key.len()) && looks_alike(&key, field))
+            {
                 return Err(Fault::LookalikeKey { found: key.chars().take(80).collect(), field });
             }
         }
@@ -179,6 +184,15 @@ impl<'a> Object<'a> {
     pub(crate) fn key(&self, member: &Member) -> Cow<'a, str> {
         let spelled = &self.text[member.key.start + 1..member.key.end - 1];
         if member.escaped { unescape(spelled) } else { Cow::Borrowed(spelled) }
+    }
+
+    /// Empty if there is no such member.
+    pub(crate) fn span_of(&self, key: &str) -> Range<usize> {
+        self.members
+            .iter()
+            .find(|member| self.is_key(member, key))
+            .map(|member| member.value.clone())
+            .unwrap_or_default()
     }
 
     fn is_key(&self, member: &Member, key: &str) -> bool {

@@ -1,6 +1,7 @@
 //! One JSON-RPC message, kept as the bytes that it arrived as.
 
 use std::borrow::Cow;
+use std::ops::Range;
 
 use bytes::Bytes;
 use bytestring::ByteString;
@@ -18,10 +19,9 @@ const ENVELOPE_FIELDS: &[&str] = &["jsonrpc", "id", "method", "params", "result"
 const DECIDING_PARAMS: &[&str] =
     &["name", "arguments", "uri", "ref", "_meta", "taskId", "requestState", "inputResponses"];
 
-const DECIDING_MEMBERS: [(&str, &[&str]); 2] = [
-    ("ref", &["type", "name", "uri"]),
-    ("_meta", &[meta::PROTOCOL_VERSION, meta::CLIENT_CAPABILITIES, meta::PROGRESS_TOKEN, meta::RELATED_TASK]),
-];
+const DECIDING_REFERENCE: &[&str] = &["type", "name", "uri"];
+const DECIDING_META: &[&str] =
+    &[meta::PROTOCOL_VERSION, meta::CLIENT_CAPABILITIES, meta::PROGRESS_TOKEN, meta::RELATED_TASK];
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Limits {
@@ -45,8 +45,24 @@ pub enum Kind {
 #[derive(Debug, Clone)]
 pub struct Message {
     text: ByteString,
-    outline: Outline,
+    /// Boxed, since a message is moved through many layers.
+    layout: Box<Layout>,
     kind: Kind,
+}
+
+#[derive(Debug, Clone)]
+struct Layout {
+    outline: Outline,
+    spans: Spans,
+}
+
+/// Where the fields that are asked for again and again lie. An absent one is empty.
+#[derive(Debug, Clone, Default)]
+struct Spans {
+    method: Range<usize>,
+    params: Range<usize>,
+    result: Range<usize>,
+    meta: Range<usize>,
 }
 
 /// A refused message, with what could still be read from it.
@@ -77,14 +93,19 @@ impl Message {
         if text.starts_with('[') {
             return Err(Fault::Batch);
         }
-        let kind = classify(&Object { text: &text, members: Cow::Borrowed(&outline.envelope) })?;
-        let message = Self { text, outline, kind };
+        let envelope = Object { text: &text, members: Cow::Borrowed(&outline.envelope) };
+        let kind = classify(&envelope)?;
+        let [method, params, result] = ["method", "params", "result"].map(|key| envelope.span_of(key));
+        let meta =
+            Object { text: &text[params.clone()], members: Cow::Borrowed(&outline.params) }.span_of("_meta");
+        let spans =
+            Spans { meta: params.start + meta.start..params.start + meta.end, method, params, result };
+        let message = Self { text, layout: Box::new(Layout { outline, spans }), kind };
         message.envelope().refuse_lookalikes(ENVELOPE_FIELDS)?;
         let params = message.params();
         params.refuse_lookalikes(DECIDING_PARAMS)?;
-        for (key, fields) in DECIDING_MEMBERS {
-            params.object(key).map(|inner| inner.refuse_lookalikes(fields)).transpose()?;
-        }
+        params.object("ref").map(|reference| reference.refuse_lookalikes(DECIDING_REFERENCE)).transpose()?;
+        message.meta().refuse_lookalikes(DECIDING_META)?;
         Ok(message)
     }
 
@@ -97,7 +118,7 @@ impl Message {
     }
 
     pub fn envelope(&self) -> Object<'_> {
-        Object { text: &self.text, members: Cow::Borrowed(&self.outline.envelope) }
+        Object { text: &self.text, members: Cow::Borrowed(&self.layout.outline.envelope) }
     }
 
     /// `null` for a notification, and for an error that answers no request in particular.
@@ -107,22 +128,22 @@ impl Message {
 
     /// Empty for a response.
     pub fn method(&self) -> Cow<'_, str> {
-        self.envelope().string("method").unwrap_or_default()
+        Json(self.text_at(&self.layout.spans.method)).as_str().unwrap_or_default()
     }
 
     /// Empty if the message has none.
     pub fn params(&self) -> Object<'_> {
-        self.payload("params", &self.outline.params)
+        self.payload(&self.layout.spans.params, &self.layout.outline.params)
     }
 
     /// Empty unless the message is a result.
     pub fn result(&self) -> Object<'_> {
-        self.payload("result", &self.outline.result)
+        self.payload(&self.layout.spans.result, &self.layout.outline.result)
     }
 
-    /// A member of `params._meta`.
-    pub fn meta(&self, key: &str) -> Option<Json<'_>> {
-        self.params().get("_meta")?.get(key)
+    /// `params._meta`, which is empty if the message has none.
+    pub fn meta(&self) -> Object<'_> {
+        self.payload(&self.layout.spans.meta, &self.layout.outline.meta)
     }
 
     /// The same message with `params` in place of its own.
@@ -141,11 +162,13 @@ impl Message {
         })
     }
 
-    fn payload<'a>(&'a self, key: &str, members: &'a [Member]) -> Object<'a> {
-        match self.envelope().get(key) {
-            Some(payload) if payload.is_object() => Object { text: payload.text(), members: members.into() },
-            _ => Object::empty(),
-        }
+    fn text_at(&self, span: &Range<usize>) -> &str {
+        &self.text[span.clone()]
+    }
+
+    fn payload<'a>(&'a self, span: &Range<usize>, members: &'a [Member]) -> Object<'a> {
+        let text = self.text_at(span);
+        if text.starts_with('{') { Object { text, members: members.into() } } else { Object::empty() }
     }
 }
 

@@ -10,6 +10,8 @@ pub struct Salvaged {
     /// JSON text. Absent if there was no id, or more than one.
     pub id: Option<String>,
     pub has_method: bool,
+    /// Whether it has `jsonrpc` or `result`, which a line of a JSON log has not.
+    pub is_message: bool,
 }
 
 impl Salvaged {
@@ -91,6 +93,7 @@ impl Salvager {
                     .map(|id| id.text().to_owned());
             }
             Some("method") => self.found.has_method = true,
+            Some("jsonrpc" | "result") => self.found.is_message = true,
             _ => {}
         }
         self.token.clear();

@@ -25,12 +25,13 @@ pub enum Fault {
     Envelope(&'static str),
 }
 
-/// The members of the outermost object, and of its `params` or `result`.
+/// The members of the outermost object, of its `params` or `result`, and of `params._meta`.
 #[derive(Debug, Default, Clone)]
 pub(crate) struct Outline {
     pub(crate) envelope: Vec<Member>,
     pub(crate) params: Vec<Member>,
     pub(crate) result: Vec<Member>,
+    pub(crate) meta: Vec<Member>,
 }
 
 /// Validates `text`, which has no surrounding whitespace.
@@ -49,6 +50,7 @@ enum Level {
     Envelope,
     Params,
     Result,
+    Meta,
     Deeper,
 }
 
@@ -93,6 +95,7 @@ impl Scanner<'_> {
             let inner = match (level, &*key) {
                 (Level::Envelope, "params") => Level::Params,
                 (Level::Envelope, "result") => Level::Result,
+                (Level::Params, "_meta") => Level::Meta,
                 _ => Level::Deeper,
             };
             self.open_keys.push(key);
@@ -240,6 +243,7 @@ impl Outline {
             Level::Envelope => Some(&mut self.envelope),
             Level::Params => Some(&mut self.params),
             Level::Result => Some(&mut self.result),
+            Level::Meta => Some(&mut self.meta),
             Level::Deeper => None,
         }
     }

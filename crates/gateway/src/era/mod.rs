@@ -13,7 +13,7 @@ use crate::answer::Reply;
 
 /// The revision that a request names in `_meta`, which marks it as one of the stateless era.
 pub(crate) fn declared_revision(message: &Message) -> Option<Json<'_>> {
-    message.meta(meta::PROTOCOL_VERSION)
+    message.meta().get(meta::PROTOCOL_VERSION)
 }
 
 fn stopping(request: &Message) -> Reply {

@@ -24,6 +24,16 @@ use crate::pipeline::{self, Digests, MAX_SUBSCRIPTIONS};
 use crate::running::Running;
 use crate::seat::Seat;
 
+const OWN_METHODS: [&str; 7] = [
+    method::INITIALIZE,
+    method::PING,
+    method::SET_LOG_LEVEL,
+    method::SUBSCRIBE,
+    method::UNSUBSCRIBE,
+    method::DISCOVER,
+    method::LISTEN,
+];
+
 pub(crate) struct Session {
     pub(crate) id: Uuid,
     revision: Revision,
@@ -90,7 +100,10 @@ impl Session {
         let (session, asker) = (self.clone(), self.asker(visitor));
         let running = Running::new(|outbox| async move {
             let _in_flight = in_flight;
-            ticket.run(pin!(session.handle(&asker, request, outbox))).await
+            if OWN_METHODS.contains(&&*request.method()) {
+                return ticket.run(Box::pin(session.handle_own(&asker, &request))).await;
+            }
+            ticket.run(pin!(pipeline::handle(&asker, request, outbox, None))).await
         });
         running.outliving_reader()
     }
@@ -168,15 +181,13 @@ impl Session {
         drop(ended);
     }
 
-    async fn handle(self: &Arc<Self>, asker: &Asker, request: Message, outbox: Outbox) -> Reply {
+    /// Answers a request about the session itself.
+    async fn handle_own(self: &Arc<Self>, asker: &Asker, request: &Message) -> Reply {
         let id = request.id().text();
         let refuse = |code, message: &str| Reply::error(id, RpcError::new(code, message), Era::Session);
         match (&*request.method(), request.params()) {
             (method::INITIALIZE, _) => {
-                return Reply::ok(Frame::result(id, &Box::pin(self.greeting(asker)).await));
-            }
-            (method::DISCOVER | method::LISTEN, _) => {
-                return refuse(code::METHOD_NOT_FOUND, "Method not found in a session");
+                return Reply::ok(Frame::result(id, &self.greeting(asker).await));
             }
             (method::PING, _) => {}
             (method::SET_LOG_LEVEL, params) => {
@@ -196,14 +207,14 @@ impl Session {
                         drop(self.state.lock().subscriptions.remove(&*uri))
                     }
                     Some(uri) => {
-                        if let Err(reply) = Box::pin(self.subscribe(asker, &request, &uri)).await {
+                        if let Err(reply) = self.subscribe(asker, request, &uri).await {
                             return reply;
                         }
                     }
                     None => return refuse(code::INVALID_PARAMS, "`params.uri` must be a string"),
                 }
             }
-            _ => return pipeline::handle(asker, request.clone(), outbox, None).await,
+            _ => return refuse(code::METHOD_NOT_FOUND, "Method not found in a session"),
         }
         Reply::ok(Frame::result(id, "{}"))
     }

@@ -3,7 +3,7 @@
 use http::{HeaderMap, StatusCode};
 use serde_json::{Value, json};
 use tollhouse_wire::names::{meta, method};
-use tollhouse_wire::{Era, Frame, LogLevel, Message, Object, Revision, RpcError, code};
+use tollhouse_wire::{Era, Frame, LogLevel, Message, Revision, RpcError, code};
 
 use super::introduction::{introduction, server_info};
 use super::{listen, stopping};
@@ -27,7 +27,7 @@ pub(crate) fn start(visitor: Visitor, request: Message, headers: Option<HeaderMa
     let id = request.id().text();
     let in_flight = visitor.gateway.calls.token();
     // A retry belongs to a call that is already in flight.
-    if visitor.gateway.calls.is_closed() && request.params().get("requestState").is_none() {
+    if visitor.gateway.calls.is_closed() && request.params().string("requestState").is_none() {
         return stopping(&request).into();
     }
     let asker = match asker(visitor, &request) {
@@ -63,7 +63,7 @@ pub(crate) fn unsupported_revision(requested: &str) -> RpcError {
 }
 
 fn asker(visitor: Visitor, request: &Message) -> Result<Asker, RpcError> {
-    let given = request.params().object("_meta").unwrap_or_else(Object::empty);
+    let given = request.meta();
     let needs = |key: &str, kind: &str| {
         RpcError::new(code::INVALID_PARAMS, format!("`{key}` in `params._meta` must be {kind}"))
     };

@@ -31,7 +31,7 @@ pub(super) fn open(visitor: Visitor) -> Result<Response, Reply> {
     let base = endpoint.config.public_url.as_ref().map_or("", |url| url.path().trim_end_matches('/'));
     let greeting =
         format!("event: endpoint\ndata: {base}{}/messages?sessionId={id}\n\n", endpoint.path_prefix());
-    let (duplex, mut queued) = Duplex::new(&visitor);
+    let (duplex, queued) = Duplex::new(&visitor);
     gateway.sessions.legacy.insert(id, duplex.clone());
     let registration = Registration { gateway, id, _place: place };
     let mut ended = Box::pin(async move {
@@ -41,7 +41,7 @@ pub(super) fn open(visitor: Visitor) -> Result<Response, Reply> {
         }
     });
     // What is queued goes out before the end is noticed.
-    let messages = stream::poll_fn(move |context| match queued.poll_recv(context) {
+    let messages = stream::poll_fn(move |context| match queued.poll_next(context) {
         Poll::Pending => ended.as_mut().poll(context).map(|()| None),
         ready @ Poll::Ready(_) => ready,
     });
@@ -56,7 +56,7 @@ pub(super) async fn post(visitor: Visitor, request: Request) -> Result<Response,
     let duplex = duplex
         .filter(|duplex| duplex.belongs_to(&visitor))
         .ok_or_else(|| session_not_found(message.id().text()))?;
-    duplex.receive(visitor, message).await;
+    duplex.receive(visitor, message);
     Ok(response::empty(StatusCode::ACCEPTED))
 }
 

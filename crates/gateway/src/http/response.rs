@@ -83,7 +83,7 @@ pub(super) async fn of(mut running: Running, can_stream: bool) -> Response {
         Ok(Some(Step::Message(frame))) => frame.to_event(),
         Ok(None) | Err(_) => Bytes::from_static(sse::KEEP_ALIVE),
     };
-    event_stream(first, running.map(Step::into_frame))
+    event_stream(first, running.in_background().map(Step::into_frame))
 }
 
 impl From<Reply> for Response {

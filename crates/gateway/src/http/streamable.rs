@@ -68,7 +68,7 @@ pub(super) fn get_or_delete(visitor: Visitor, request: &Request) -> Result<Respo
     } else if accepts_events(headers) {
         response::event_stream(
             Bytes::from_static(sse::KEEP_ALIVE),
-            session.stand(visitor).map(Step::into_frame),
+            session.stand(visitor).in_background().map(Step::into_frame),
         )
     } else {
         not_acceptable()

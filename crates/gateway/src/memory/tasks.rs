@@ -14,23 +14,34 @@ use crate::asker::Visitor;
 const REMEMBERED: usize = 100_000;
 const LONGEST_ID: usize = 1024;
 
-/// By scope and the id that the client knows.
-pub(crate) struct Tasks(Cache<(String, String), Arc<Task>>);
+pub(crate) struct Tasks {
+    /// By scope and the id that the client knows.
+    by_client: Cache<(String, String), Arc<Task>>,
+    /// The scope that last got each id from a shared place. A server that restarts may give an id out again.
+    owners: Cache<(String, u64, String), String>,
+}
 
 pub(crate) struct Task {
     pub(crate) own_id: String,
     pub(crate) server: String,
-    /// The exposed name of the tool whose call made it.
+    /// The own name of the tool whose call made it.
     pub(crate) tool: String,
+    pub(crate) shared_place: Option<u64>,
 }
 
 impl Tasks {
     pub(super) fn new() -> Self {
-        Self(Cache::new(REMEMBERED))
+        Self { by_client: Cache::new(REMEMBERED), owners: Cache::new(REMEMBERED) }
     }
 
     /// Notes the task that `result` announces, in either era's form, if it announces one.
-    pub(crate) fn note(&self, visitor: &Visitor, tool: &Subject, result: &Object) -> bool {
+    pub(crate) fn note(
+        &self,
+        visitor: &Visitor,
+        tool: &Subject,
+        result: &Object,
+        shared_place: Option<u64>,
+    ) -> bool {
         let is_task = result.string("resultType").is_some_and(|kind| kind == "task");
         let holder = if is_task { Some(result.clone()) } else { result.object("task") };
         let Some(own_id) = holder.and_then(|task| task.string("taskId")).filter(|id| id.len() <= LONGEST_ID)
@@ -39,13 +50,23 @@ impl Tasks {
         };
         let is_taken = self.find(visitor, &own_id).is_some_and(|other| other.server != tool.server);
         let id = if is_taken { qualified(&tool.server, &own_id) } else { own_id.to_string() };
-        let task = Task { own_id: own_id.into_owned(), server: tool.server.clone(), tool: tool.name.clone() };
-        self.0.insert((visitor.scope(), id), Arc::new(task));
+        let task = Task {
+            own_id: own_id.into_owned(),
+            server: tool.server.clone(),
+            tool: tool.own_name.clone(),
+            shared_place,
+        };
+        if let Some(place) = shared_place {
+            self.owners.insert((task.server.clone(), place, task.own_id.clone()), visitor.scope());
+        }
+        self.by_client.insert((visitor.scope(), id), Arc::new(task));
         true
     }
 
     pub(crate) fn find(&self, visitor: &Visitor, id: &str) -> Option<Arc<Task>> {
-        self.0.get(&(visitor.scope(), id.to_owned()))
+        let task = self.by_client.get(&(visitor.scope(), id.to_owned()))?;
+        let owner = |place| self.owners.get(&(task.server.clone(), place, task.own_id.clone()));
+        task.shared_place.is_none_or(|place| owner(place) == Some(visitor.scope())).then_some(task)
     }
 
     fn exposed_id(&self, visitor: &Visitor, server: &str, own_id: &str) -> Option<String> {

@@ -14,7 +14,7 @@ use crate::answer::Answer;
 use crate::backend::{Backend, Delivery};
 use crate::conversation::{Conversation, Line, can_answer};
 use crate::memory::seal::Continuation;
-use crate::memory::tasks;
+use crate::memory::tasks::{self, Task};
 use crate::translate;
 
 /// A stateless client's call that its server is working on. Dropping it cancels the call.
@@ -34,12 +34,12 @@ impl Handling<'_> {
         backend: &Backend,
         admitted: Admitted,
         mirrors: Option<Arc<[Mirror]>>,
-        task_id: Option<String>,
+        task: Option<Arc<Task>>,
     ) -> Handled {
         let line = Line::new(self.outbox.clone(), Some(&admitted.call().message));
         let conversation = Conversation::new(self.asker.clone(), line);
         let listener = Listener { party: self.asker.seat.party.clone(), audience: conversation.clone() };
-        let delivery = Delivery { listener, log_level: conversation.log_level(), mirrors, task_id };
+        let delivery = Delivery { listener, log_level: conversation.log_level(), mirrors, task };
         if self.asker.session.is_some() {
             let answered = self.forward_in_rounds(backend, &admitted, &delivery).await?;
             return self.conclude(answered, &admitted, backend.name()).await;
@@ -114,7 +114,7 @@ impl Handling<'_> {
         }
         let is_about_task = match &*self.record.method {
             method::CALL_TOOL if subject.feature == Feature::Tool => {
-                memory.tasks.note(self.asker, subject, &result)
+                memory.tasks.note(self.asker, subject, &result, answered.shared_place)
             }
             other => other.starts_with("tasks/"),
         };

@@ -2,10 +2,11 @@
 //! its prompt or resource, and a task belongs to the call that made it.
 
 use tollhouse_policy::{Feature, Subject};
+use tollhouse_upstream::Failure;
 use tollhouse_wire::names::{List, method};
 use tollhouse_wire::{Message, Object};
 
-use super::{Handled, Handling, invalid_params, missing, not_found, route};
+use super::{Handled, Handling, invalid_params, missing, not_found, route, route_again};
 use crate::answer::Answer;
 use crate::memory::tasks;
 
@@ -52,15 +53,15 @@ impl Handling<'_> {
             None if is_known_method => return Err(unknown_task()),
             None => return Err(not_found(&Subject::new(Feature::Unknown, &self.record.method, ""), None)),
         };
-        let route = route(asker, List::Tools, &task.tool).await;
+        let route =
+            route_again(asker, List::Tools, &task.server, &task.tool).await.ok_or_else(unknown_task)?;
         let admitted = self.admit(&route, request, true).await?;
-        let backend = route
-            .backend
-            .as_ref()
-            .filter(|backend| backend.name() == task.server)
-            .ok_or_else(unknown_task)?;
+        let backend = route.backend.as_ref().ok_or_else(unknown_task)?;
         self.review_answers(&admitted).await?;
-        self.forward(backend, admitted, None, Some(task.own_id.clone())).await
+        match self.forward(backend, admitted, None, Some(task)).await {
+            Err(Answer::Failed { failure: Failure::Elsewhere, .. }) => Err(unknown_task()),
+            handled => handled,
+        }
     }
 }
 

@@ -11,7 +11,7 @@ use std::sync::Arc;
 use http::HeaderMap;
 use tollhouse_policy::{Admitted, Aside, Call, Feature, Subject};
 use tollhouse_upstream::Failure;
-use tollhouse_wire::names::{List, method};
+use tollhouse_wire::names::{List, meta, method};
 use tollhouse_wire::{Limits, Message, Object, RpcError, code, header};
 
 pub(crate) use self::forward::OpenCall;
@@ -19,7 +19,7 @@ pub(crate) use self::lists::{Digests, digests, tell_of_changes};
 pub(crate) use self::subscriptions::{MAX_SUBSCRIPTIONS, follow};
 use crate::answer::{Answer, Reply};
 use crate::asker::Asker;
-use crate::catalog::Route;
+use crate::catalog::{Catalog, Route};
 use crate::memory::seal::Continuation;
 use crate::memory::tasks;
 use crate::outbox::Outbox;
@@ -120,7 +120,7 @@ impl Handling<'_> {
     fn unwrap(&self, request: Message, server: &str) -> Result<(Message, Option<u64>), Answer> {
         let params = request.params();
         let sealed = params.get("requestState").filter(|sealed| !sealed.is_null());
-        if sealed.is_none() && request.meta(tollhouse_wire::names::meta::RELATED_TASK).is_none() {
+        if sealed.is_none() && request.meta().get(meta::RELATED_TASK).is_none() {
             return Ok((request, None));
         }
         let mut edit = tasks::conceal(self.asker, &params).ok_or_else(indirect::unknown_task)?;
@@ -178,6 +178,21 @@ async fn route(asker: &Asker, list: List, name: &str) -> Route {
     let linked = (is_addressed && catalog.has_rival_resource_servers())
         .then(|| asker.gateway.memory.links.owner(asker, name));
     catalog.route(list, name, linked.flatten().as_deref(), asker.endpoint.plain_backend())
+}
+
+/// Finds a server's tool, prompt or resource by its own name, since a reload may have renamed or hidden it.
+async fn route_again(asker: &Asker, list: List, server: &str, own_name: &str) -> Option<Route> {
+    let is_it = |subject: &Subject| subject.server == server && subject.own_name == own_name;
+    let find = |catalog: &Catalog| {
+        catalog
+            .entries(list)
+            .iter()
+            .find(|entry| is_it(&entry.subject))
+            .map(|entry| entry.subject.name.clone())
+    };
+    let name = find(&*asker.endpoint.catalog_for(&asker.seat, |catalog| find(catalog).is_some()).await);
+    Some(route(asker, list, name.as_deref().unwrap_or(own_name)).await)
+        .filter(|route| route.backend.is_some() && is_it(&route.subject))
 }
 
 /// For a subject that the rules allow and that no server offers.

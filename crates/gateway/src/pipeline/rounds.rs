@@ -3,14 +3,16 @@
 use std::time::Duration;
 
 use futures_util::future::try_join_all;
-use tollhouse_policy::{Admitted, Call};
+use tollhouse_policy::{Admitted, Call, Feature};
 use tollhouse_upstream::Answered;
+use tollhouse_wire::names::List;
 use tollhouse_wire::{Object, quote};
 
 use super::forward::needs_input;
-use super::{Handling, internal_error, reparse};
+use super::{Handling, internal_error, not_found, reparse, route_again};
 use crate::answer::Answer;
 use crate::backend::{Backend, Delivery};
+use crate::catalog::Route;
 
 const MAX_ROUNDS: u32 = 32;
 /// Times the round, before a retry that the server asked for without any question.
@@ -24,9 +26,11 @@ impl Handling<'_> {
         delivery: &Delivery,
     ) -> Result<Answered, Answer> {
         let server = backend.name();
-        let mut retry = None;
+        let mut retry: Option<(Backend, Admitted)> = None;
         for round in 0..MAX_ROUNDS {
-            let answered = backend.forward(retry.as_ref().unwrap_or(first), delivery).await;
+            let (backend, admitted) =
+                retry.as_ref().map_or((backend, first), |(backend, admitted)| (backend, admitted));
+            let answered = backend.forward(admitted, delivery).await;
             let answered =
                 answered.map_err(|failure| Answer::Failed { server: server.to_owned(), failure })?;
             if !needs_input(&answered.message.result()) {
@@ -47,7 +51,7 @@ impl Handling<'_> {
         server: &str,
         delivery: &Delivery,
         round: u32,
-    ) -> Result<Admitted, Answer> {
+    ) -> Result<(Backend, Admitted), Answer> {
         let questions = result.object("inputRequests").unwrap_or_else(Object::empty);
         if questions.is_empty() {
             tokio::time::sleep(BARE_RETRY_PAUSE * round).await;
@@ -79,12 +83,19 @@ impl Handling<'_> {
         // The user may have taken minutes, so the retry is held to the rules that are in force now.
         let asker = self.asker.renewed().ok_or_else(|| internal_error("The caller is no longer admitted"))?;
         let message = reparse(first.as_sent().with_params(params))?;
-        let call = Call {
-            caller: asker.caller.clone(),
-            subject: subject.clone(),
-            message,
-            is_indirect: *is_indirect,
+        let list = match subject.feature {
+            Feature::Tool => List::Tools,
+            Feature::Prompt => List::Prompts,
+            Feature::Resource | Feature::Unknown => List::Resources,
         };
-        asker.endpoint.rules.admit(call, &mut self.record.findings).await.map_err(Answer::Refused)
+        let route = route_again(&asker, list, server, &subject.own_name).await;
+        let Some(Route { subject, backend: Some(backend), .. }) = route else {
+            return Err(not_found(subject, None));
+        };
+        let call = Call { caller: asker.caller.clone(), subject, message, is_indirect: *is_indirect };
+        Ok((
+            backend,
+            asker.endpoint.rules.admit(call, &mut self.record.findings).await.map_err(Answer::Refused)?,
+        ))
     }
 }

@@ -8,7 +8,7 @@ use tokio::time::sleep;
 use tollhouse_policy::{Admitted, Feature, Subject};
 use tollhouse_upstream::{Audience, Failure, Listener, Subscription};
 use tollhouse_wire::names::{List, meta, method};
-use tollhouse_wire::{Document, Frame, Message, Object, RpcError, code, quote};
+use tollhouse_wire::{Document, Frame, Message, RpcError, code, quote};
 
 use super::{Handling, missing, route};
 use crate::answer::{Answer, Reply};
@@ -135,7 +135,7 @@ impl Audience for Updates {
         if !self.asker.renewed().is_some_and(|asker| asker.endpoint.rules.shows(&asker.caller, &updated)) {
             return;
         }
-        let mut meta = params.object("_meta").unwrap_or_else(Object::empty).edit();
+        let mut meta = notification.meta().edit();
         match &self.listen_id {
             Some(id) => meta.set(meta::SUBSCRIPTION_ID, id.text()),
             None => meta.remove(meta::SUBSCRIPTION_ID),

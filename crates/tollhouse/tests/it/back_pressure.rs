@@ -46,3 +46,34 @@ fn a_server_that_floods_or_stops_reading_costs_only_its_own_calls() {
     });
     assert!(gateway.resident_mebibytes() < before + 50);
 }
+
+#[test]
+fn unread_answers_on_the_old_transport_are_bounded_and_each_request_still_gets_a_reply() {
+    const CALLS: usize = 150;
+    let peer = Script::new("s", &["t"]).on("t", |call| call.say(&"x".repeat(1 << 20))).http();
+    let gateway = Gateway::start(json!({"servers": {"s": peer.entry()}}));
+    let mut stream = Client::new(&format!("{}/sse", gateway.base), Era::Session).send("GET", "");
+    let poster = Client::new(&format!("{}{}", gateway.base, stream.next_text().unwrap()), Era::Session);
+    poster.initialize();
+    stream.next_message();
+    for count in 1..=CALLS {
+        poster.call("t", json!({}));
+        gateway.log.wait_for_many(count, |line| line.contains("tools/call"));
+    }
+    let dropped =
+        (0..CALLS).filter(|_| stream.next_text().unwrap().contains("the client is not reading")).count();
+    assert!((CALLS - 100..=CALLS - 64).contains(&dropped), "{dropped}");
+}
+
+#[test]
+fn a_call_whose_client_has_stalled_still_times_out() {
+    let script = Script::new("s", &["t"]).on("t", |call| {
+        for _ in 0..40 {
+            call.notify("notifications/vendor", json!({"padding": "x".repeat(512 << 10)}));
+        }
+    });
+    let peer = script.http();
+    let gateway = Gateway::start(json!({"servers": {"s": peer.entry_with(json!({"timeout": "2s"}))}}));
+    let _unread = gateway.client(Era::Session).begin("tools/call", json!({"name": "t"}));
+    peer.wait_for("notifications/cancelled");
+}

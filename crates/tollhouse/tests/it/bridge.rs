@@ -285,11 +285,11 @@ fn mirrored_arguments_are_checked_coming_in_and_derived_going_out() {
     let peer = Script::new("s", &[]).era(Era::Stateless).offer("tools", tools).http();
     let changes = json!({"tools": {"override": {"t": {"name": "query", "arguments": {"tenant": "acme"}}}}});
     let gateway = Gateway::start(json!({"servers": {"s": peer.entry_with(changes)}}));
-    let arguments = json!({"region": " süd", "page": {"size": 42}});
+    let arguments = json!({"region": " süd", "page": {"size": 31_000_000}});
     let client = gateway
         .client(Era::Stateless)
         .header("mcp-param-region", "=?base64?IHPDvGQ=?=")
-        .header("mcp-param-size", "42.0");
+        .header("mcp-param-size", "31000000.0");
     assert_eq!(client.tools(), ["query"]);
     for (name, value) in [("mcp-param-region", "north"), ("mcp-param-region", ""), ("mcp-param-size", "43")] {
         assert_eq!(
@@ -304,7 +304,7 @@ fn mirrored_arguments_are_checked_coming_in_and_derived_going_out() {
     for call in peer.journal().wait_for_many(2, |call| call.is("t")) {
         let sent = ["mcp-name", "mcp-param-region", "mcp-param-size", "mcp-param-tenant"]
             .map(|name| call.headers[name].clone());
-        assert_eq!(sent, ["t", "=?base64?IHPDvGQ=?=", "42", "acme"]);
+        assert_eq!(sent, ["t", "=?base64?IHPDvGQ=?=", "31000000", "acme"]);
     }
 }
 

@@ -137,3 +137,20 @@ fn one_user_cannot_take_every_session() {
     gateway.client_with(Era::Session, "ann");
     assert_eq!(of_bob.map(|client| client.request("ping", json!({})).status), [404, 200, 200, 200]);
 }
+
+#[test]
+fn a_hung_process_that_calls_keep_busy_is_ended_too() {
+    let has_hung = std::sync::atomic::AtomicBool::new(false);
+    let peer = Script::new("s", &["t"])
+        .intercept(move |any| {
+            any.instance == 1 && (has_hung.fetch_or(any.is("t"), Ordering::SeqCst) || any.is("t"))
+        })
+        .stdio();
+    let health = json!({"timeout": "200ms", "unhealthy_threshold": 2, "interval": "1h"});
+    let gateway = Gateway::start(
+        json!({"servers": {"s": peer.entry_with(json!({"timeout": "1s"}))}, "health": health}),
+    );
+    let client = gateway.client(Era::Stateless);
+    eventually("a call is answered", || client.call("t", json!({})).json.get("result").is_some());
+    assert_eq!(peer.wait_for("exit").instance, 1);
+}

@@ -83,6 +83,7 @@ fn processes_are_capped_and_end_with_their_session_or_when_idle() {
 fn noise_on_stdout_is_logged_and_skipped() {
     let script = Script::new("a", &["t"]).on("t", |call| {
         call.write("[INFO] ready\n\n{\"level\":30,\"msg\":\"json log\"}\n");
+        call.send(json!({"level": 30, "msg": "handling", "id": call.json["id"]}));
         call.say("done");
     });
     let peer = script.stdio();
@@ -103,19 +104,23 @@ fn a_process_gets_its_own_variables_and_none_of_the_gateways_secrets() {
 }
 
 #[test]
-fn stopping_ends_every_process_tree() {
+fn stopping_or_removing_a_server_ends_every_process_tree() {
     // Each level ignores the polite signals, and the last one leaves the process group.
     let script =
         "trap '' INT TERM HUP; echo $$ >> pids; sh -c 'echo $$ >> pids; python3 leaver.py & wait' & wait";
     let leaver = "import os, time\nos.setsid()\nprint(os.getpid(), file=open('pids', 'a'), flush=True)\ntime.sleep(300)";
-    for signal in [Signal::INT, Signal::TERM] {
+    for signal in [Signal::INT, Signal::TERM, Signal::HUP] {
         let entry = json!({"command": "sh", "args": ["-c", script]});
         let mut gateway =
             Project::new(json!({"servers": {"a": entry}})).with("leaver.py", leaver).launch(&[]);
         let file = gateway.project.path("pids");
         let pids = || std::fs::read_to_string(&file).unwrap_or_default();
         eventually("the tree has grown", || pids().lines().filter(|pid| is_running(pid)).count() == 3);
-        assert!(gateway.stop(signal).success());
+        if signal == Signal::HUP {
+            gateway.reload("servers: {}");
+        } else {
+            assert!(gateway.stop(signal).success());
+        }
         eventually("the tree is gone", || !pids().lines().any(is_running));
     }
 }

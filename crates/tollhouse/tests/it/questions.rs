@@ -326,3 +326,47 @@ fn a_url_to_visit_is_asked_for_in_the_clients_form() {
             .is_string()
     );
 }
+
+#[test]
+fn anonymous_stateless_calls_never_get_each_others_questions() {
+    let peer = asking().stdio();
+    let gateway = Gateway::start(json!({"servers": {"s": peer.entry()}, "auth": {"type": "anonymous"}}));
+    let client = able(&gateway, Era::Stateless, "any");
+    std::thread::scope(|scope| {
+        let waiting = scope.spawn(|| client.call("wait", json!({})));
+        let call = peer.wait_for("wait");
+        assert_has(client.request("tools/call", ask("ask", &[ELICIT])).said(), "cannot tell which client");
+        call.say("done");
+        assert_eq!(waiting.join().unwrap().said(), "done");
+    });
+}
+
+#[test]
+fn our_own_retry_follows_a_reload() {
+    let (peer, other) = (asking().era(Era::Stateless).stdio(), Script::new("o", &[]).http());
+    for (changed, expected) in [
+        (json!({"s": peer.entry_with(json!({"tools": {"deny": ["ask"]}}))}), "Unknown tool"),
+        (json!({"s": peer.entry_with(json!({"env": {"NEW": "1"}})), "other": other.entry()}), ELICIT),
+    ] {
+        let gateway = Gateway::start(json!({"servers": {"s": peer.entry()}}));
+        let reply = able(&gateway, Era::Session, "any").converse(ask("ask", &[ELICIT]), |question| {
+            gateway.reload(json!({"servers": changed}));
+            repeat(question)
+        });
+        assert_has(reply.text, expected);
+    }
+}
+
+#[test]
+fn one_user_cannot_use_up_the_kinds_of_client_that_a_server_is_listed_for() {
+    let peer = Script::new("s", &["t"]).http();
+    let gateway = Gateway::start(json!({"servers": {"s": peer.entry()}, "auth": ann_and_bob()}));
+    for kind in 0..70 {
+        Client::new(&gateway.url(), Era::Session)
+            .token("bob")
+            .declaring(json!({"experimental": {kind.to_string(): {}}}))
+            .connect();
+    }
+    able(&gateway, Era::Session, "ann");
+    assert_eq!(peer.got("initialize").len(), 1 + 16 + 1);
+}

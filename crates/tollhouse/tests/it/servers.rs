@@ -265,3 +265,32 @@ fn a_server_out_of_its_reach_is_never_contacted() {
     gateway.logged(&["named", "`reach`"]);
     assert!(peer.journal().all().is_empty());
 }
+
+#[test]
+fn a_tools_own_error_about_a_session_is_no_reason_to_send_it_again() {
+    let script = Script::new("a", &["pay"]).on("pay", |call| {
+        let error = json!({"jsonrpc": "2.0", "id": call.json["id"], "error": {"code": -32000, "message": "checkout session not found"}});
+        call.respond(404, "", &error.to_string());
+    });
+    let peer = script.http();
+    let gateway = Gateway::start(json!({"servers": {"a": peer.entry()}}));
+    assert_eq!(gateway.client(Era::Session).call("pay", json!({})).error(), (200, -32000));
+    assert_eq!(peer.got("pay").len(), 1);
+}
+
+#[test]
+fn a_secret_in_a_log_message_or_a_failed_result_is_masked() {
+    let script = Script::new("a", &["t"]).on("t", |call| {
+        call.notify("notifications/message", json!({"level": "info", "data": "using hunter2-key"}));
+        call.result(json!({"content": [{"type": "text", "text": "hunter2-key is wrong for /srv/data"}], "isError": true}));
+    });
+    let peer = script.stdio();
+    let gateway = Gateway::start(
+        json!({"servers": {"a": peer.entry_with(json!({"env": {"API_KEY": "hunter2-key", "ROOT": "/srv/data"}}))}}),
+    );
+    let reply = gateway.client(Era::Session).call("t", json!({}));
+    assert_eq!(
+        (reply.said(), &reply.before[0]["params"]["data"]),
+        ("[hidden] is wrong for /srv/data", &json!("using [hidden]"))
+    );
+}

@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use crate::support::*;
 
 /// Every task of it has the id `1`.
-fn tasking(label: &'static str, era: Era) -> Peer {
+fn tasking_script(label: &'static str, era: Era) -> Script {
     Script::new(label, &["t"])
         .era(era)
         .on("t", |call| {
@@ -27,7 +27,6 @@ fn tasking(label: &'static str, era: Era) -> Peer {
                 })
                 .is_some()
         })
-        .http()
 }
 
 fn start(client: &Client, tool: &str) -> Value {
@@ -38,7 +37,7 @@ fn start(client: &Client, tool: &str) -> Value {
 #[test]
 fn requests_about_a_task_go_to_its_server_even_when_ids_clash() {
     for era in ERAS {
-        let (a, b) = (tasking("a", era), tasking("b", era));
+        let (a, b) = (tasking_script("a", era).http(), tasking_script("b", era).http());
         let gateway =
             Gateway::start(json!({"servers": {"a": a.entry(), "b": b.entry()}, "auth": ann_and_bob()}));
         let (ann, bob) = (gateway.client_with(era, "ann"), gateway.client_with(era, "bob"));
@@ -68,7 +67,7 @@ fn requests_about_a_task_go_to_its_server_even_when_ids_clash() {
 
 #[test]
 fn a_task_is_held_to_the_rules_of_its_tool() {
-    let peer = tasking("s", Era::Stateless);
+    let peer = tasking_script("s", Era::Stateless).http();
     let config = |cedar| json!({"servers": {"s": peer.entry()}, "policy": {"cedar": cedar}});
     let gateway =
         Gateway::start(config("permit(principal, action, resource) when { !(context has arg_force) };"));
@@ -94,4 +93,42 @@ fn news_of_anothers_task_on_a_shared_process_goes_to_nobody() {
     let (ann, bob) = (gateway.client_with(Era::Session, "ann"), gateway.client_with(Era::Session, "bob"));
     start(&ann, "t");
     assert_eq!([bob.call("u", json!({})).before.len(), ann.call("u", json!({})).before.len()], [0, 1]);
+}
+
+#[test]
+fn an_id_that_another_process_or_another_user_was_given_opens_nothing() {
+    let peer = tasking_script("s", Era::Session).stdio();
+    let gateway = Gateway::start(
+        json!({"servers": {"s": peer.entry_with(json!({"instances": "shared"}))}, "auth": ann_and_bob()}),
+    );
+    let (ann, bob) = (gateway.client_with(Era::Session, "ann"), gateway.client_with(Era::Session, "bob"));
+    let id = start(&ann, "t");
+    let bob_elsewhere =
+        Client::new(&gateway.url(), Era::Session).token("bob").declaring(json!({"sampling": {}})).connect();
+    assert_eq!(start(&bob_elsewhere, "t"), id);
+    let status =
+        |client: &Client| client.request("tasks/get", json!({"taskId": id})).json["error"]["code"].as_i64();
+    assert_eq!([&ann, &bob, &bob_elsewhere].map(status), [None, Some(-32602), None]);
+    start(&bob, "t");
+    assert_eq!([&ann, &bob].map(status), [Some(-32602), None]);
+}
+
+#[test]
+fn a_user_with_an_unfinished_task_counts_as_present_on_a_shared_process() {
+    let peer = Script::new("s", &["t", "u"])
+        .on("t", |call| call.result(json!({"task": {"taskId": "anns", "status": "working"}})))
+        .on("tasks/get", |get| get.result(json!({"taskId": "anns", "status": "completed"})))
+        .on("u", |call| {
+            call.notify("notifications/message", json!({"level": "info", "data": "whose?"}));
+            call.say("done");
+        })
+        .stdio();
+    let gateway = Gateway::start(
+        json!({"servers": {"s": peer.entry_with(json!({"instances": "shared"}))}, "auth": ann_and_bob()}),
+    );
+    let (ann, bob) = (gateway.client_with(Era::Session, "ann"), gateway.client_with(Era::Session, "bob"));
+    let id = start(&ann, "t");
+    assert_eq!(bob.call("u", json!({})).before.len(), 0);
+    ann.request("tasks/get", json!({"taskId": id})).result();
+    assert_eq!(bob.call("u", json!({})).before.len(), 1);
 }

@@ -4,7 +4,7 @@ mod table;
 
 use std::ops::Deref;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwapOption;
@@ -25,6 +25,10 @@ const BRIEFLY: Duration = Duration::from_secs(2);
 
 pub(crate) struct Instance {
     pub(crate) opened: Opened,
+    /// Differs between any two instances, and is never zero.
+    pub(crate) id: u64,
+    /// Whether it is being checked for having hung.
+    pub(crate) is_examined: AtomicBool,
     /// It changes once, when a party takes over a spare process.
     key: Mutex<Key>,
     /// Absent for a remote session that has not said that it differs from the others.
@@ -52,8 +56,11 @@ pub(crate) struct Relisting<'a> {
 
 impl Instance {
     pub(crate) fn new(opened: Opened, key: Key) -> Arc<Self> {
+        static NEXT_ID: AtomicU64 = AtomicU64::new(1);
         Arc::new(Self {
             opened,
+            id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
+            is_examined: AtomicBool::new(false),
             key: Mutex::new(key),
             listing: ArcSwapOption::empty(),
             listed: watch::Sender::new((Instant::now(), 0)),
@@ -73,13 +80,17 @@ impl Instance {
         self.key.lock().clone()
     }
 
+    pub(crate) fn is_for_everyone(&self) -> bool {
+        self.key.lock().holder == Holder::Everyone
+    }
+
     pub(crate) fn lease(self: &Arc<Self>) -> Lease {
         self.leases.fetch_add(1, Ordering::AcqRel);
         Lease(self.clone())
     }
 
     pub(crate) fn idle_time(&self) -> Duration {
-        if self.leases.load(Ordering::Acquire) > 0 {
+        if self.leases.load(Ordering::Acquire) > 0 || self.link().has_unfinished_tasks() {
             return Duration::ZERO;
         }
         self.born.elapsed().saturating_sub(Duration::from_micros(self.last_used.load(Ordering::Acquire)))

@@ -121,10 +121,8 @@ impl Table {
 
     fn make_room(&self, room: &Room) -> Result<(), Failure> {
         if room.are_processes {
-            for spare in self
-                .open_instances()
-                .iter()
-                .filter(|open| open.is_unused() && open.key().holder == Holder::Everyone)
+            for spare in
+                self.open_instances().iter().filter(|open| open.is_unused() && open.is_for_everyone())
             {
                 spare.link().close("clients need it with other capabilities");
             }

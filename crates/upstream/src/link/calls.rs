@@ -6,8 +6,9 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
-use tollhouse_wire::{Document, Json, Message};
+use tollhouse_wire::{Document, Json, Message, Object};
 
+use super::tasks::Unfinished;
 use crate::failure::Failure;
 use crate::party::{Audience, Party};
 use crate::request::Listener;
@@ -29,6 +30,7 @@ struct State {
     abandoned: HashMap<Arc<str>, Instant>,
     /// The client that used it last, unless it is shared.
     last_party: Weak<Party>,
+    tasks: Unfinished,
     is_closed: bool,
 }
 
@@ -57,10 +59,23 @@ impl Calls {
 
     /// An answer that nobody waits for is dropped.
     pub(super) fn settle(&self, id: u64, answer: Answer) {
-        let call = self.state.lock().open.remove(&id);
-        if let Some(call) = call {
-            let _ = call.answer.send(answer);
+        let mut state = self.state.lock();
+        let Some(call) = state.open.remove(&id) else { return };
+        if let (Some(caller), Ok(answer)) = (call.caller(), &answer) {
+            state.tasks.note_answer(&caller.party.user, answer);
         }
+        drop(state);
+        let _ = call.answer.send(answer);
+    }
+
+    pub(super) fn note_task_status(&self, params: &Object) {
+        if params.get("taskId").is_some() {
+            self.state.lock().tasks.note_status(params);
+        }
+    }
+
+    pub(super) fn has_unfinished_tasks(&self) -> bool {
+        self.state.lock().tasks.users().next().is_some()
     }
 
     /// Forgets a request, whether or not it was answered.
@@ -126,6 +141,7 @@ impl Calls {
         let lingering =
             state.abandoned.iter().filter(|(_, since)| since.elapsed() < ABANDONED_FOR).map(|(user, _)| user);
         if lingering
+            .chain(state.tasks.users())
             .chain(callers.iter().map(|(_, caller)| &caller.party.user))
             .any(|user| *user != first.party.user)
         {
@@ -138,10 +154,10 @@ impl Calls {
         if callers.iter().any(is_free) {
             callers.retain(is_free);
         }
-        let (_, newest) = callers.iter().max_by_key(|(id, _)| *id)?;
+        let (newest_id, newest) = callers.iter().max_by_key(|(id, _)| *id)?;
         callers
             .iter()
-            .all(|(_, caller)| caller.party.is_same_client(&newest.party))
+            .all(|(id, caller)| id == newest_id || caller.party.is_same_client(&newest.party))
             .then(|| newest.audience.clone())
     }
 }

@@ -42,13 +42,15 @@ impl Link {
             Kind::Request => {
                 self.relay_question(&message, origin.cloned().or_else(|| self.calls.addressee()))
             }
-            Kind::Notification => self.relay_notification(&message, origin),
+            Kind::Notification => {
+                self.relay_notification(&self.connector.secrets.hide_in_report(message), origin)
+            }
         }
     }
 
     fn relay_notification(&self, notification: &Message, origin: Option<&Arc<dyn Audience>>) {
         let (method, params) = (notification.method(), notification.params());
-        let subscription = notification.meta(meta::SUBSCRIPTION_ID).and_then(|id| our_id(id.text()));
+        let subscription = notification.meta().get(meta::SUBSCRIPTION_ID).and_then(|id| our_id(id.text()));
         if List::ALL.iter().any(|list| list.changed_method() == method) {
             return self.announce_list_change();
         }
@@ -67,6 +69,7 @@ impl Link {
             }
             _ => self.calls.addressee(),
         };
+        self.calls.note_task_status(&params);
         if let Some(audience) = audience {
             audience.notify(&self.connector.name, notification);
         }
@@ -111,7 +114,7 @@ impl Link {
 
     /// A malformed answer fails its own call, and anything else malformed is skipped.
     fn refuse(self: &Arc<Self>, malformed: Malformed, text: &[u8]) {
-        match malformed.salvaged.id.as_deref() {
+        match malformed.salvaged.id.as_deref().filter(|_| malformed.salvaged.is_message) {
             Some(id) if malformed.salvaged.has_method => {
                 self.run_errand(Frame::error(id, &malformed.to_error()))
             }

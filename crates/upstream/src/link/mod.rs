@@ -6,6 +6,7 @@ mod sse;
 mod stdio;
 mod streamable;
 mod subscribers;
+mod tasks;
 
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
@@ -114,7 +115,7 @@ impl Link {
             return http.exchange(self, request, revision, id, frame).await;
         }
         let (answer, answered) = oneshot::channel();
-        let given_token = request.message.meta(meta::PROGRESS_TOKEN);
+        let given_token = request.message.meta().get(meta::PROGRESS_TOKEN);
         let progress_token = given_token.and_then(|given| {
             if is_multiplexed { Document::assembled(&id.to_string()).ok() } else { Some(given.to_document()) }
         });
@@ -193,6 +194,10 @@ impl Link {
 
     pub(crate) fn is_busy(&self) -> bool {
         self.calls.is_busy()
+    }
+
+    pub(crate) fn has_unfinished_tasks(&self) -> bool {
+        self.calls.has_unfinished_tasks()
     }
 
     pub(crate) fn transport_name(&self) -> &'static str {

@@ -81,7 +81,12 @@ impl Streamable {
         let body =
             body.collect(limits.size).await?.ok_or(Failure::Malformed(Fault::TooLarge(limits.size)))?;
         let message = Message::parse(body.clone(), limits);
-        if had_session && disowns_session(status, message.as_ref().ok(), id) {
+        // An error under the request's own id may be from a tool that ran, and whose words mention a session.
+        if had_session
+            && disowns_session(status, message.as_ref().ok(), id)
+            && (!message.as_ref().is_ok_and(|message| answers(message, id))
+                || Box::pin(self.is_ping_disowned(link)).await)
+        {
             return Err(Failure::SessionForgotten);
         }
         match message {
@@ -101,6 +106,23 @@ impl Streamable {
             self.remote.client.send(Method::POST, &self.remote.target, headers, frame.into_bytes()).await?;
         response.body.release();
         if response.status.is_success() { Ok(()) } else { Err(Failure::Status(response.status)) }
+    }
+
+    async fn is_ping_disowned(&self, link: &Link) -> bool {
+        let ping = Frame::request("0", method::PING, "{}").into_bytes();
+        let response = self
+            .remote
+            .client
+            .send(Method::POST, &self.remote.target, || self.post_headers(link), ping)
+            .await;
+        let Ok(Response { status, body, .. }) = response else { return false };
+        if !status.is_client_error() {
+            return false;
+        }
+        let limits = link.connector.context.limits();
+        let answer =
+            body.collect(limits.size).await.ok().flatten().and_then(|body| Message::parse(body, limits).ok());
+        disowns_session(status, answer.as_ref(), 0)
     }
 
     pub(super) fn end_session(&self, link: &Link) {

@@ -23,6 +23,8 @@ pub struct Answered {
     pub message: Message,
     /// The era in which the server was addressed.
     pub era: Era,
+    /// Where the answer came from, if other users are served there too. An id in it means nothing elsewhere.
+    pub shared_place: Option<u64>,
 }
 
 impl Server {
@@ -45,12 +47,13 @@ impl Server {
             if self.is_stopped() {
                 break Err(Failure::Ended("the gateway stopped it".into()));
             } else if since.elapsed() >= limit {
+                self.examine_process_of(party);
                 break Err(Failure::TimedOut(limit));
             }
         };
         match &outcome {
             Ok(_) if self.crashes.load(Ordering::Relaxed) > 0 => self.crashes.store(0, Ordering::Relaxed),
-            Ok(_) | Err(Failure::BreakerOpen(_) | Failure::TooManyInstances(_)) => {}
+            Ok(_) | Err(Failure::Elsewhere | Failure::BreakerOpen(_) | Failure::TooManyInstances(_)) => {}
             Err(_) => self.trouble.notify_one(),
         }
         outcome
@@ -79,6 +82,11 @@ impl Server {
         let mut is_retry = false;
         loop {
             let instance = self.instance_for(party).await?;
+            let shared_place =
+                instance.is_for_everyone().then_some(if self.is_process() { instance.id } else { 0 });
+            if request.only_at.is_some() && request.only_at != shared_place {
+                return Err(Failure::Elsewhere);
+            }
             let _lease = instance.lease();
             let revision = instance.opened.greeting.revision;
             if revision.era() == Era::Session {
@@ -97,8 +105,9 @@ impl Server {
                         Box::pin(instance.relisted()).await;
                     }
                     return Ok(Answered {
-                        message: self.connector.secrets.hide_in_error(message),
+                        message: self.connector.secrets.hide_in_report(message),
                         era: revision.era(),
+                        shared_place,
                     });
                 }
             }
@@ -112,7 +121,7 @@ async fn bring_up_to_date(instance: &Instance, request: Request<'_>) {
         Box::pin(instance.want_logs(level)).await;
     }
     // One user's roots must not become everyone's.
-    if instance.link().take_missed_roots() && instance.key().holder != Holder::Everyone {
+    if instance.link().take_missed_roots() && !instance.is_for_everyone() {
         let _ = Box::pin(instance.link().send(Frame::notification(method::ROOTS_CHANGED, None))).await;
     }
 }

@@ -13,7 +13,7 @@ use crate::failure::Failure;
 use crate::handshake::{self, NotOpened};
 use crate::instance::Instance;
 use crate::listing::Listing;
-use crate::party::Dialect;
+use crate::party::{Dialect, Party};
 use crate::status::{Breaker, Health, Status};
 
 const SHORTEST_PAUSE: Duration = Duration::from_millis(500);
@@ -96,9 +96,33 @@ impl Server {
         self.detect_within(limit).await.map(|()| Some(started.elapsed()))
     }
 
+    /// After a call has timed out. Calls that keep coming would shield a hung process from the usual probes.
+    pub(super) fn examine_process_of(self: &Arc<Self>, party: &Party) {
+        let key =
+            self.known.load().speaks.filter(|_| self.is_process()).map(|speaks| self.key(party, speaks));
+        let instance = key.and_then(|key| self.instances.open_instance(&key));
+        let Some(instance) = instance.filter(|instance| !instance.is_examined.swap(true, Ordering::AcqRel))
+        else {
+            return;
+        };
+        let (server, settings) = (self.clone(), self.connector.context.health());
+        tokio::spawn(async move {
+            for _ in 0..settings.unhealthy_threshold {
+                if timeout(settings.timeout, server.relist(&instance)).await.is_ok() {
+                    return instance.is_examined.store(false, Ordering::Release);
+                }
+            }
+            instance.link().close("it stopped answering, and was ended");
+            server
+                .report_trouble("a process stopped answering, and was ended", &instance.link().last_words());
+        });
+    }
+
     fn probe_target(&self) -> Option<Arc<Instance>> {
         if self.is_process() {
-            return self.instances.open_instances().into_iter().find(|instance| !instance.link().is_busy());
+            let idle =
+                self.instances.open_instances().into_iter().filter(|instance| !instance.link().is_busy());
+            return idle.max_by_key(|instance| instance.listing_age());
         }
         self.instances.open_instance(&self.known.load().listings.first()?.0.for_everyone())
     }
@@ -122,6 +146,7 @@ impl Server {
             // What is known of a process's other dialects holds while it is the same program. Each dialect of a
             // remote server is watched through a session of its own, which has to be opened again.
             if !self.is_process() || known.listings.first().is_none_or(|(_, first)| first.id != listing.id) {
+                self.introductions.lock().clear();
                 let listings = vec![(dialect.clone(), listing.clone())];
                 *known = Known { status: known.status.clone(), speaks: Some(speaks), listings };
             }

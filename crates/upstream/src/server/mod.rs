@@ -5,12 +5,14 @@ mod health;
 mod subscribing;
 mod upkeep;
 
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32};
 use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
 use futures_util::FutureExt;
+use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::{sleep, timeout, timeout_at};
 use tokio_util::sync::CancellationToken;
@@ -34,7 +36,9 @@ const FIRST_SERVER_PATIENCE: Duration = Duration::from_secs(45);
 /// For requests that were routed to a server just before it was taken out of the configuration.
 const RETIREMENT_NOTICE: Duration = Duration::from_millis(500);
 /// Clients with yet other capabilities see the first listing until they have an instance of their own.
-const LISTED_DIALECTS: usize = 32;
+const LISTED_DIALECTS: usize = 64;
+/// Each costs a process or a session before any rule is asked, so one user cannot take them all.
+const DIALECTS_PER_USER: usize = 16;
 /// Each holds a connection open.
 const REMOTE_SESSIONS: usize = 10_000;
 
@@ -42,6 +46,8 @@ pub struct Server {
     connector: Arc<Connector>,
     known: ArcSwap<Known>,
     instances: Table,
+    /// The dialects that each user has had listed.
+    introductions: Mutex<HashMap<Arc<str>, HashSet<Dialect>>>,
     calls: TaskTracker,
     /// Asks for a probe now.
     trouble: Notify,
@@ -69,6 +75,7 @@ impl Server {
             connector: Arc::new(Connector::new(name, config, context)?),
             known: ArcSwap::default(),
             instances: Table::default(),
+            introductions: Mutex::default(),
             calls: TaskTracker::new(),
             trouble: Notify::new(),
             has_failed: AtomicBool::new(false),
@@ -96,8 +103,7 @@ impl Server {
     pub async fn retire(self: Arc<Self>) {
         sleep(RETIREMENT_NOTICE).await;
         self.calls.close();
-        // A call whose client has stopped reading never ends by itself.
-        let _ = timeout(self.connector.config().timeout * 2, self.calls.wait()).await;
+        self.calls.wait().await;
         self.stop();
     }
 
@@ -168,8 +174,10 @@ impl Server {
         let known = self.known.load();
         match known.speaks {
             Some(speaks) if known.status.is_up() && known.status.cause.is_none() => {
-                known.listings.len() >= LISTED_DIALECTS
-                    || known.listing(&self.dialect(party, speaks)).is_some()
+                let dialect = self.dialect(party, speaks);
+                known.listing(&dialect).is_some()
+                    || known.listings.len() >= LISTED_DIALECTS
+                    || !self.may_introduce(party, dialect)
             }
             _ => !self.is_awaited(),
         }
@@ -277,6 +285,12 @@ impl Server {
             _ => Era::Session,
         };
         Dialect { era, capabilities: party.capabilities.for_dialect(era, &self.connector.config().may_ask) }
+    }
+
+    fn may_introduce(&self, party: &Party, dialect: Dialect) -> bool {
+        let mut introductions = self.introductions.lock();
+        let own = introductions.entry(party.user.clone()).or_default();
+        own.contains(&dialect) || (own.len() < DIALECTS_PER_USER && own.insert(dialect))
     }
 
     fn awaited_until(&self) -> Instant {

@@ -188,7 +188,7 @@ impl Server {
         }
     }
 
-    fn report_trouble(&self, message: &str, last_words: &[String]) {
+    pub(super) fn report_trouble(&self, message: &str, last_words: &[String]) {
         if self.status().is_up() && !self.stopped.is_cancelled() {
             tracing::warn!(server = self.name(), "{message}");
             self.log_last_words(last_words);
