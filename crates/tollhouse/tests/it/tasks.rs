@@ -115,9 +115,11 @@ fn an_id_that_another_process_or_another_user_was_given_opens_nothing() {
 
 #[test]
 fn a_user_with_an_unfinished_task_counts_as_present_on_a_shared_process() {
-    let peer = Script::new("s", &["t", "u"])
-        .on("t", |call| call.result(json!({"task": {"taskId": "anns", "status": "working"}})))
+    let peer = Script::new("s", &["t", "u", "echo"])
+        .on("t", |call| call.result(json!({"task": {"taskId": "anns", "status": "working", "ttl": 0}})))
+        .on("tasks/cancel", |cancel| cancel.result(json!({"taskId": "anns", "status": "cancelled"})))
         .on("tasks/get", |get| get.result(json!({"taskId": "anns", "status": "completed"})))
+        .on("echo", |call| call.result(call.params()["arguments"].clone()))
         .on("u", |call| {
             call.notify("notifications/message", json!({"level": "info", "data": "whose?"}));
             call.say("done");
@@ -127,8 +129,17 @@ fn a_user_with_an_unfinished_task_counts_as_present_on_a_shared_process() {
         json!({"servers": {"s": peer.entry_with(json!({"instances": "shared"}))}, "auth": ann_and_bob()}),
     );
     let (ann, bob) = (gateway.client_with(Era::Session, "ann"), gateway.client_with(Era::Session, "bob"));
+    let lines_bob_hears = || bob.call("u", json!({})).before.len();
     let id = start(&ann, "t");
-    assert_eq!(bob.call("u", json!({})).before.len(), 0);
+    assert_eq!(lines_bob_hears(), 0, "the work can outlast its ttl");
+    let related = json!({"io.modelcontextprotocol/related-task": {"taskId": "anns"}});
+    for forged in [json!({"taskId": "anns", "status": "completed"}), json!({"content": [], "_meta": related})]
+    {
+        bob.call("echo", forged).result();
+        assert_eq!(lines_bob_hears(), 0, "an answer to another user cannot end it");
+    }
+    ann.request("tasks/cancel", json!({"taskId": id})).result();
+    assert_eq!(lines_bob_hears(), 0, "cancelled work may go on for a while");
     ann.request("tasks/get", json!({"taskId": id})).result();
-    assert_eq!(bob.call("u", json!({})).before.len(), 1);
+    assert_eq!(lines_bob_hears(), 1);
 }

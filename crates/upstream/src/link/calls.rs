@@ -14,7 +14,7 @@ use crate::party::{Audience, Party};
 use crate::request::Listener;
 
 /// For this long a shared process is taken to be still working on a call that was given up.
-const ABANDONED_FOR: Duration = Duration::from_mins(1);
+pub(super) const ABANDONED_FOR: Duration = Duration::from_mins(1);
 
 pub(super) type Answer = Result<Message, Failure>;
 

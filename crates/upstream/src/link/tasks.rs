@@ -5,53 +5,47 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use tollhouse_wire::names::meta;
-use tollhouse_wire::{Json, Message, Object};
+use tollhouse_wire::{Message, Object};
 
-/// For a task whose end we never hear of.
+use super::calls::ABANDONED_FOR;
+
+/// For a task whose end we never hear of. Its `ttl` is no guide: that is how long its record is kept, and the
+/// work can go on for longer.
 const LONGEST: Duration = Duration::from_hours(1);
 const PER_USER: usize = 256;
 const LONGEST_ID: usize = 1024;
 
-/// For each user, when each task lapses. Those that do not fit share the empty id, and can only lapse.
+/// When each of a user's tasks lapses. Those that do not fit share the empty id, and can only lapse.
+type Lapses = HashMap<String, Instant>;
+
 #[derive(Default)]
-pub(super) struct Unfinished(HashMap<Arc<str>, HashMap<String, Instant>>);
+pub(super) struct Unfinished(HashMap<Arc<str>, Lapses>);
 
 impl Unfinished {
+    /// An answer may echo what its caller sent, so it can end no task but that user's own.
     pub(super) fn note_answer(&mut self, user: &Arc<str>, answer: &Message) {
         let result = answer.result();
         let created = result
             .object("task")
             .or_else(|| result.string("resultType").filter(|kind| kind == "task").map(|_| result.clone()));
-        let Some(task) = created else {
-            // Only the result of `tasks/result` names its task in this way, and it comes at the task's end.
-            let finished =
-                result.get("_meta").and_then(|given| given.get(meta::RELATED_TASK)?.get("taskId")?.as_str());
-            finished.filter(|_| result.get("status").is_none()).inspect(|id| self.finish(id));
-            return self.note_status(&result);
-        };
-        let given = ["ttl", "ttlMs"]
-            .into_iter()
-            .find_map(|key| task.get(key).and_then(Json::as_i64)?.try_into().ok());
-        let until = Instant::now() + given.map_or(LONGEST, Duration::from_millis).min(LONGEST);
-        self.0.retain(|_, tasks| {
-            tasks.retain(|_, until| *until > Instant::now());
-            !tasks.is_empty()
-        });
-        let tasks = self.0.entry(user.clone()).or_default();
-        let id = task
-            .string("taskId")
-            .filter(|id| id.len() <= LONGEST_ID && tasks.len() < PER_USER)
-            .unwrap_or_default();
-        tasks.entry(id.into_owned()).and_modify(|earlier| *earlier = until.max(*earlier)).or_insert(until);
-        self.note_status(&task);
+        if let Some(task) = created {
+            return self.begin(user, &task);
+        }
+        let Some(tasks) = self.0.get_mut(user) else { return };
+        if result.get("status").is_some() {
+            return apply_status(tasks, &result);
+        }
+        // Without a status, it is the result of `tasks/result`, which comes at the task's end.
+        let finished =
+            result.get("_meta").and_then(|given| given.get(meta::RELATED_TASK)?.get("taskId")?.as_str());
+        if let Some(id) = finished.filter(|id| !id.is_empty()) {
+            tasks.remove(&*id);
+        }
     }
 
     pub(super) fn note_status(&mut self, task: &Object) {
-        if task
-            .string("status")
-            .is_some_and(|status| matches!(&*status, "completed" | "failed" | "cancelled"))
-        {
-            task.string("taskId").inspect(|id| self.finish(id));
+        for tasks in self.0.values_mut() {
+            apply_status(tasks, task);
         }
     }
 
@@ -62,9 +56,34 @@ impl Unfinished {
             .map(|(user, _)| user)
     }
 
-    fn finish(&mut self, id: &str) {
-        for tasks in self.0.values_mut().filter(|_| !id.is_empty()) {
-            tasks.remove(id);
+    fn begin(&mut self, user: &Arc<str>, task: &Object) {
+        let now = Instant::now();
+        self.0.retain(|_, tasks| {
+            tasks.retain(|_, until| *until > now);
+            !tasks.is_empty()
+        });
+        let tasks = self.0.entry(user.clone()).or_default();
+        let id = task
+            .string("taskId")
+            .filter(|id| id.len() <= LONGEST_ID && tasks.len() < PER_USER)
+            .unwrap_or_default();
+        tasks.insert(id.into_owned(), now + LONGEST);
+        apply_status(tasks, task);
+    }
+}
+
+fn apply_status(tasks: &mut Lapses, task: &Object) {
+    let Some(id) = task.string("taskId").filter(|id| !id.is_empty()) else { return };
+    match task.string("status").as_deref() {
+        Some("completed" | "failed") => {
+            tasks.remove(&*id);
         }
+        // As with a cancelled call, the work may not have stopped yet.
+        Some("cancelled") => {
+            if let Some(until) = tasks.get_mut(&*id) {
+                *until = (Instant::now() + ABANDONED_FOR).min(*until);
+            }
+        }
+        _ => {}
     }
 }
