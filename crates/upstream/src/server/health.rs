@@ -141,6 +141,8 @@ impl Server {
         let instance = Instance::new(opened, dialect.for_everyone());
         instance.listing.store(Some(listing.clone()));
         let transport = instance.link().transport_name();
+        // Before the news wakes the calls that wait, or the first of them would open a second instance.
+        let is_kept = self.instances.offer(&instance);
         self.update(|known| {
             known.status.speaks = Some((revision, transport));
             // What is known of a process's other dialects holds while it is the same program. Each dialect of a
@@ -151,7 +153,7 @@ impl Server {
                 *known = Known { status: known.status.clone(), speaks: Some(speaks), listings };
             }
         });
-        if self.instances.offer(&instance) {
+        if is_kept {
             tokio::spawn(self.clone().tend(instance));
         }
         Ok(())
