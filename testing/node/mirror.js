@@ -25,7 +25,10 @@ const server = createServer(async (request, response) => {
     const [, name, ...rest] = decodeURIComponent(pathname).split("/");
     const answer = await indexes.get(name)?.(rest.join("/"), `${origin}/${name}`);
     if (!answer) return response.writeHead(404).end();
-    response.writeHead(200, { "content-type": answer.type, "content-length": Buffer.byteLength(answer.body) });
+    response.writeHead(200, {
+      "content-type": answer.type,
+      "content-length": Buffer.byteLength(answer.body),
+    });
     response.end(answer.body);
   } catch (failure) {
     console.error(failure);

@@ -38,10 +38,14 @@ export async function npm(path, base) {
  */
 async function pack(folder) {
   const top = basename(folder);
-  const { stdout } = await promisify(execFile)("tar", ["-czf", "-", "--exclude", `${top}/node_modules`, top], {
-    cwd: dirname(folder),
-    encoding: "buffer",
-    maxBuffer: Number.POSITIVE_INFINITY,
-  });
+  const { stdout } = await promisify(execFile)(
+    "tar",
+    ["-czf", "-", "--exclude", `${top}/node_modules`, top],
+    {
+      cwd: dirname(folder),
+      encoding: "buffer",
+      maxBuffer: Number.POSITIVE_INFINITY,
+    },
+  );
   return stdout;
 }

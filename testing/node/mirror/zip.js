@@ -12,7 +12,11 @@ export function zip(files) {
   for (const [path, content] of files) {
     const name = Buffer.from(path);
     // Version, flags, method, time and date; checksum and both sizes; the lengths of the name and the extras.
-    const header = [u16(10, 0, 0, 0, 33), u32(crc32(content), content.length, content.length), u16(name.length, 0)];
+    const header = [
+      u16(10, 0, 0, 0, 33),
+      u32(crc32(content), content.length, content.length),
+      u16(name.length, 0),
+    ];
     // No comment, disk or attributes, then where the entry starts.
     const place = [u16(0, 0, 0), u32(0, entries.length)];
     directory = Buffer.concat([directory, u32(0x02014b50), u16(10), ...header, ...place, name]);
