@@ -60,7 +60,7 @@ impl Provider {
         let web =
             Web::new(anchors, settings.ca_file.as_deref(), settings.allow_http, settings.allow_private)?;
         Ok(Arc::new(Self {
-            keys: settings.issuer.as_ref().map(|issuer| KeySet::new(web.clone(), issuer, None)),
+            keys: settings.issuer.as_ref().map(|issuer| KeySet::new(web.clone(), issuer, None, None)),
             redirect_uri: settings.redirect_uri.clone().unwrap_or_else(|| format!("{base}/oauth/callback")),
             settings: settings.clone(),
             web,

@@ -72,7 +72,7 @@ impl Realms {
         };
         realms.add_endpoints(&config.endpoints(), earlier).map_err(SetupError)?;
         for (name, server) in
-            config.servers.iter().filter(|(_, server)| server.enabled && server.url.is_some())
+            config.servers.iter().filter(|(_, server)| server.enabled && server.speaks_http())
         {
             let source = realms
                 .source_for(config, name, server, earlier)

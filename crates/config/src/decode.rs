@@ -9,7 +9,7 @@ use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
 use crate::source::Source;
 use crate::tree::Node;
-use crate::{Environment, Report};
+use crate::{Diagnostic, Environment, Report, Severity};
 
 /// Generous, because some clients keep their history in the file that lists their servers.
 const LARGEST_FILE: u64 = 32 << 20;
@@ -35,6 +35,24 @@ pub(crate) fn read(name: &str, path: &Path, environment: &Environment) -> Result
         return Err("it is not text in UTF-8 or UTF-16".to_owned());
     }
     Ok(Decoded { source: Source::new(name, path.to_owned(), text), damage })
+}
+
+/// A text file as editors save it. The error says why not.
+pub fn read_text(path: &Path) -> Result<String, String> {
+    let decoded = read("", path, &Environment::new(Path::new(""), []))?;
+    if decoded.damage.is_empty() {
+        Ok(decoded.source.text.clone())
+    } else {
+        Err("it is not valid UTF-8".to_owned())
+    }
+}
+
+/// Reads a file that the command line names.
+pub(crate) fn read_given(path: &Path, help: &str, environment: &Environment) -> Result<Decoded, Diagnostic> {
+    let name = path.to_string_lossy();
+    read(&name, &environment.resolve(environment.current_dir(), path), environment).map_err(|cause| {
+        Diagnostic::new(Severity::Error, &format!("cannot read `{name}`: {cause}"), Some(help))
+    })
 }
 
 /// Reads the file that a checked path in the configuration names. `comment` starts a line's comment

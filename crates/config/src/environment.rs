@@ -1,5 +1,5 @@
 use std::cell::RefCell;
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::path::{Path, PathBuf};
 
 use crate::Secret;
@@ -13,6 +13,23 @@ pub struct Environment {
     variables: HashMap<String, String>,
     files_read: RefCell<Vec<PathBuf>>,
     expanded: RefCell<BTreeSet<String>>,
+    secrets: Lookup<String>,
+    secrets_used: RefCell<BTreeMap<String, String>>,
+    groups: Lookup<Vec<Member>>,
+    groups_used: RefCell<Vec<Membership>>,
+}
+
+/// Finds what has a name, or says why not and what to do.
+type Lookup<T> = Box<dyn Fn(&str) -> Result<T, String>>;
+
+/// A group, and what looking it up gave.
+pub type Membership = (String, Result<Vec<Member>, String>);
+
+/// A running workload of a group.
+#[derive(Clone, PartialEq)]
+pub struct Member {
+    pub name: String,
+    pub url: String,
 }
 
 impl Environment {
@@ -23,7 +40,56 @@ impl Environment {
             variables,
             files_read: RefCell::default(),
             expanded: RefCell::default(),
+            secrets: Box::new(|name| {
+                Err(format!("secret `{name}` is not set; this command reads no secrets"))
+            }),
+            secrets_used: RefCell::default(),
+            groups_used: RefCell::default(),
+            groups: Box::new(|name| Err(format!("there is no group `{name}`"))),
         }
+    }
+
+    pub fn with_secrets(self, find: impl Fn(&str) -> Result<String, String> + 'static) -> Self {
+        Self { secrets: Box::new(find), ..self }
+    }
+
+    pub fn with_groups(self, find: impl Fn(&str) -> Result<Vec<Member>, String> + 'static) -> Self {
+        Self { groups: Box::new(find), ..self }
+    }
+
+    pub fn in_folder(self, current_dir: &Path) -> Self {
+        Self { current_dir: current_dir.to_owned(), ..self }
+    }
+
+    /// By name, the secrets that loading has looked up.
+    pub fn secrets_used(&self) -> BTreeMap<String, String> {
+        self.secrets_used.borrow().clone()
+    }
+
+    pub(crate) fn secret(&self, name: &str) -> Result<String, String> {
+        if let Some(value) = self.secrets_used.borrow().get(name) {
+            return Ok(value.clone());
+        }
+        let value = (self.secrets)(name)?;
+        self.secrets_used.borrow_mut().insert(name.to_owned(), value.clone());
+        Ok(value)
+    }
+
+    /// The values of secrets that went into `texts`.
+    pub(crate) fn secrets_in<'a>(&self, texts: impl Iterator<Item = &'a Secret>) -> Vec<Secret> {
+        let texts: Vec<_> = texts.collect();
+        let is_used = |value: &&String| texts.iter().any(|text| text.expose().contains(*value));
+        self.secrets_used.borrow().values().filter(is_used).map(Secret::new).collect()
+    }
+
+    pub(crate) fn members_of(&self, group: &str) -> Result<Vec<Member>, String> {
+        let members = (self.groups)(group);
+        self.groups_used.borrow_mut().push((group.to_owned(), members.clone()));
+        members
+    }
+
+    pub fn groups_used(&self) -> Vec<Membership> {
+        self.groups_used.borrow().clone()
     }
 
     pub fn of_process() -> Self {
@@ -46,6 +112,13 @@ impl Environment {
             .or_else(|| Some(folder(HOME)?.join(".local/state/tollhouse")))
     }
 
+    /// Where ToolHive keeps the user's settings.
+    pub fn toolhive_folder(&self) -> Option<PathBuf> {
+        let folder = |name| self.variable(name).filter(|path| !path.is_empty()).map(PathBuf::from);
+        let usual = if cfg!(target_os = "macos") { "Library/Application Support" } else { ".config" };
+        Some(folder("XDG_CONFIG_HOME").or_else(|| Some(folder(HOME)?.join(usual)))?.join("toolhive"))
+    }
+
     pub(crate) fn note_read(&self, path: &Path) {
         self.files_read.borrow_mut().push(path.to_owned());
     }
@@ -64,7 +137,7 @@ impl Environment {
         expanded.iter().filter(is_used).map(Secret::new).collect()
     }
 
-    pub(crate) fn current_dir(&self) -> &Path {
+    pub fn current_dir(&self) -> &Path {
         &self.current_dir
     }
 
@@ -73,7 +146,7 @@ impl Environment {
     }
 
     /// `path` as seen from `folder`, with a leading `~` standing for the home folder.
-    pub(crate) fn resolve(&self, folder: &Path, path: impl AsRef<Path>) -> PathBuf {
+    pub fn resolve(&self, folder: &Path, path: impl AsRef<Path>) -> PathBuf {
         let path = path.as_ref();
         let joined = match (path.strip_prefix("~"), self.variable(HOME)) {
             (Ok(rest), Some(home)) => Path::new(home).join(rest),

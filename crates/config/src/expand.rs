@@ -1,4 +1,4 @@
-//! `${VAR}`, `${VAR:-default}`, `${VAR:?message}`, `${file:PATH}` and the escape `$${`.
+//! `${VAR}`, `${VAR:-default}`, `${VAR:?message}`, `${file:PATH}`, `${secret:NAME}` and the escape `$${`.
 
 use std::ops::Range;
 use std::path::Path;
@@ -56,6 +56,12 @@ pub(crate) fn rewrite(text: &str, replace: &dyn Fn(&str) -> Option<String>) -> S
     result
 }
 
+pub(crate) fn names_a_secret(text: &str) -> bool {
+    references(text)
+        .iter()
+        .any(|found| matches!(found.form, Form::Braced(inside) if inside.starts_with("secret:")))
+}
+
 enum Variable<'a> {
     /// The text that `$${` stands for.
     Escape,
@@ -63,6 +69,7 @@ enum Variable<'a> {
     WithDefault(&'a str, &'a str),
     Required(&'a str, &'a str),
     File(&'a str),
+    Secret(&'a str),
 }
 
 /// A message and its help.
@@ -135,7 +142,7 @@ fn settle(
 
 fn parse<'a>(form: &Form<'a>) -> Result<Variable<'a>, Fault> {
     let malformed = |message: &str| {
-        let help = "write `${NAME}`, `${NAME:-default}` or `${file:PATH}`, or `$${` for a literal `${`";
+        let help = "write `${NAME}`, `${NAME:-default}`, `${file:PATH}` or `${secret:NAME}`, or `$${` for a literal `${`";
         Err((message.to_owned(), help.to_owned()))
     };
     let inside = match form {
@@ -155,10 +162,7 @@ fn parse<'a>(form: &Form<'a>) -> Result<Variable<'a>, Fault> {
         (_, Some((":-", default))) => Ok(Variable::WithDefault(name, default)),
         (_, Some((":?", message))) => Ok(Variable::Required(name, message)),
         ("file", _) => Ok(Variable::File(&rest[1..])),
-        ("secret", _) => Err((
-            "`${secret:NAME}` is not available in this version".to_owned(),
-            "use an environment variable, `${NAME}`, or a file, `${file:PATH}`".to_owned(),
-        )),
+        ("secret", _) => Ok(Variable::Secret(&rest[1..])),
         _ => malformed(&format!("`${{{name}:…}}` is not a kind of variable that Tollhouse knows")),
     }
 }
@@ -175,6 +179,10 @@ fn value(variable: &Variable, folder: &Path, environment: &Environment) -> Resul
         Variable::Required(name, message) => non_empty(name).map(str::to_owned).ok_or_else(|| {
             let message = if message.is_empty() { &format!("`{name}` is empty or not set") } else { message };
             (message.to_owned(), format!("set `{name}` in the environment before starting Tollhouse"))
+        }),
+        Variable::Secret(name) => environment.secret(name).map_err(|cause| {
+            let (message, help) = cause.rsplit_once("; ").unwrap_or((&cause, "see `tollhouse secret list`"));
+            (message.to_owned(), help.to_owned())
         }),
         Variable::File(path) => {
             file_text(path, &environment.resolve(folder, path), environment).map_err(|cause| {

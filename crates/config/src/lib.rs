@@ -12,6 +12,7 @@
 mod check;
 mod convert;
 mod decode;
+mod document;
 mod emit;
 mod environment;
 mod expand;
@@ -28,21 +29,25 @@ mod source;
 mod suggest;
 mod tree;
 
-pub use crate::convert::{Converted, convert, convert_in};
-pub use crate::environment::Environment;
+pub use crate::convert::{Converted, convert, convert_document, convert_in, to_yaml};
+pub use crate::decode::read_text;
+pub use crate::document::Document;
+pub use crate::environment::{Environment, Member, Membership};
 pub use crate::import::ObservabilityFlags;
 pub use crate::load::{Inputs, Loaded, load, load_in, load_storage};
 pub use crate::model::units::duration::parse as parse_duration;
 pub use crate::model::{
-    Action, Admin, Alerts, Audit, Auth, AuthServer, AwsSts, Capture, CircuitBreaker, ClaimMapping,
+    Action, Admin, Alerts, Audit, Auth, AuthServer, AwsSts, Build, Capture, CircuitBreaker, ClaimMapping,
     ClientCredentials, ClientDocuments, Config, Credentials, DecisionPoint, Dialect, Direction, Durability,
-    Endpoint, Events, FilterSelector, Gateway, Glob, Guard, Health, Hook, HttpMethod, IdentityFields,
-    InjectedClaim, Instances, KnownClient, LimitRefusal, Limits, Listen, Mode, Names, Naming, Oauth, Oidc,
-    OnFailure, PartialFailure, Policy, Protocol, Provider, Question, RateLimit, Reach, Registration,
-    RoleMapping, Secret, Selector, SelfRegistration, Server, Sharing, Signal, Storage, Strategy,
-    SubjectTokenType, Telemetry, Tls, Token, TokenExchange, TokenFields, ToolOverride, Tools, Transport,
-    Userinfo, UserinfoMethod,
+    Endpoint, Events, FilterSelector, Gateway, Glob, Guard, Health, Hook, HostRule, Hosts, HttpMethod,
+    IdentityFields, InjectedClaim, Instances, KnownClient, LimitRefusal, Limits, Listen, Mode, Mount,
+    MountSource, Names, Naming, Oauth, Oidc, OnFailure, Package, PartialFailure, Paths, Permissions, Policy,
+    Ports, Protocol, Provider, Published, Question, RateLimit, Reach, Registration, RoleMapping, Runtime,
+    Scheme, Secret, Selector, SelfRegistration, Server, Sharing, Signal, Storage, Strategy, SubjectTokenType,
+    Telemetry, Tls, Token, TokenExchange, TokenFields, ToolOverride, Tools, Transport, Userinfo,
+    UserinfoMethod,
 };
 pub use crate::report::{Diagnostic, Position, Report, Severity};
+pub use crate::rules::read_env_file;
 pub use crate::schema::schema;
 pub use crate::snippet::Snippet;

@@ -8,8 +8,8 @@ use url::Url;
 use crate::check::{self, Purpose};
 use crate::tree::{Node, Value};
 use crate::{
-    Config, Diagnostic, Environment, Listen, ObservabilityFlags, Policy, Report, Severity, Storage, emit,
-    import, overlay, rules,
+    Config, Diagnostic, Document, Environment, Listen, ObservabilityFlags, Policy, Report, Severity, Storage,
+    emit, import, overlay, rules,
 };
 
 /// What the command line says about the configuration.
@@ -17,6 +17,10 @@ use crate::{
 pub struct Inputs {
     /// Later files override earlier ones by key.
     pub files: Vec<PathBuf>,
+    /// They come before the files.
+    pub documents: Vec<Document>,
+    /// A group whose running workloads are servers too.
+    pub group: Option<String>,
     /// ToolHive's `--authz-config`.
     pub authz_file: Option<PathBuf>,
     /// ToolHive's `--webhook-config`.
@@ -56,8 +60,9 @@ pub fn load_in(
 /// Only `storage`, so that reading the audit log takes none of the servers' secrets. With no file, the defaults.
 pub fn load_storage(environment: &Environment, files: &[PathBuf]) -> Result<Storage, Report> {
     let mut report = Report::default();
-    let (trees, _) = import::files(files, environment, &mut report);
-    if trees.len() < files.len() {
+    let inputs = Inputs { files: files.to_vec(), ..Inputs::default() };
+    let import::Imported { trees, is_complete, .. } = import::files(&inputs, environment, &mut report);
+    if !is_complete {
         return Err(report.tidied());
     }
     let merged =
@@ -81,15 +86,14 @@ fn build(
     check_policy: &dyn Fn(&Policy) -> Vec<Diagnostic>,
     report: &mut Report,
 ) -> Option<Config> {
-    if inputs.files.is_empty() {
+    if inputs.files.is_empty() && inputs.documents.is_empty() && inputs.group.is_none() {
         report.push(Diagnostic::new(
             Severity::Error,
             "no configuration file",
             Some("name one with `--config`"),
         ));
     }
-    let (trees, has_vmcp) = import::files(&inputs.files, environment, report);
-    let is_complete = trees.len() == inputs.files.len();
+    let import::Imported { trees, has_vmcp, is_complete } = import::files(inputs, environment, report);
     let authz = inputs.authz_file.as_ref().and_then(|path| import::authz_file(path, environment, report));
     let webhooks = import::webhook_files(&inputs.webhook_files, environment, report);
     let mut root = trees.into_iter().reduce(|mut earlier, later| {
@@ -140,6 +144,8 @@ fn build(
     for server in config.servers.values_mut() {
         server.expanded = environment
             .expanded_in(server.args.iter().map(String::as_str).chain(server.url.as_ref().map(Url::as_str)));
+        let given = server.env.values().chain(server.headers.values()).chain(server.build.env.values());
+        server.expanded.extend(environment.secrets_in(given));
     }
     Some(config)
 }

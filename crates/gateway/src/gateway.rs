@@ -46,6 +46,12 @@ impl Gateway {
         let mut context = Context::new(message_limits(&config), config.health.clone());
         let told = observer.clone();
         context.on_listing = Arc::new(move |reading| observe_listing(&told, &reading));
+        let (told, audit) = (observer.clone(), config.audit.clone());
+        context.on_refusal = Arc::new(move |server, refusal| {
+            let detail = refusal.to_string();
+            tracing::warn!(server, "{detail}");
+            told.observe_refusal(server, &refusal.target(), &detail, &audit);
+        });
         let memory = Memory::new().ok_or(SetupError::NoRandomness)?;
         let realms = Realms::new(&config, &premises, None)?;
         Ok(Arc::new(Self {

@@ -14,7 +14,7 @@ use hyper::body::{Body as _, Incoming};
 use tollhouse_config::Reach;
 use url::{Position, Url};
 
-use crate::connection::{Connection, Dialer, Request};
+use crate::connection::{Connection, Dialer, Request, Tunnel};
 use crate::error::SendError;
 use crate::pool::Pool;
 use crate::tls::{TlsError, Trust};
@@ -47,10 +47,18 @@ pub struct Body {
 
 impl Client {
     pub fn new(url: &Url, trust: Trust, reach: Reach) -> Result<Self, TlsError> {
+        Ok(Self::with(url, Dialer::new(url, trust, reach, None)?))
+    }
+
+    /// The same origin, reached by `tunnel`.
+    pub fn through(&self, tunnel: Tunnel) -> Self {
+        Self::with(&self.0.url, Dialer::through(&self.0.dialer, tunnel))
+    }
+
+    fn with(url: &Url, dialer: Dialer) -> Self {
         let is_tls = url.scheme() == "https";
-        let dialer = Dialer::new(url, trust, reach, None)?;
         let host_header = HeaderValue::from_str(&url[Position::BeforeHost..Position::AfterPort]).ok();
-        Ok(Self(Arc::new(Origin { url: url.clone(), host_header, dialer, pool: Pool::new(is_tls) })))
+        Self(Arc::new(Origin { url: url.clone(), host_header, dialer, pool: Pool::new(is_tls) }))
     }
 
     /// Sends one request, following redirects that keep its method and stay on this origin. `headers` is asked

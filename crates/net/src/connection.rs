@@ -15,10 +15,10 @@ use hyper::body::Incoming;
 use hyper::client::conn::{TrySendError, http1};
 use hyper_util::rt::TokioIo;
 use rustls::pki_types::ServerName;
+use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpStream, lookup_host};
 use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
-use tokio_rustls::client::TlsStream;
 use tokio_util::either::Either;
 use tollhouse_config::Reach;
 use url::Url;
@@ -32,8 +32,15 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const ADDRESS_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub(crate) type Request = http::Request<Full<Bytes>>;
-type Stream = Either<TcpStream, Box<TlsStream<TcpStream>>>;
+type Stream = Either<TcpStream, Box<dyn Duplex>>;
+/// Opens a connection to a server that has no address on this machine's network.
+pub type Tunnel =
+    Box<dyn Fn() -> Pin<Box<dyn Future<Output = io::Result<Box<dyn Duplex>>> + Send>> + Send + Sync>;
 type Driver = Pin<Box<dyn Future<Output = hyper::Result<()>> + Send>>;
+
+pub trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
+
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Duplex for T {}
 
 /// Where connections go, and how.
 pub(crate) struct Dialer {
@@ -41,6 +48,7 @@ pub(crate) struct Dialer {
     port: u16,
     tls: Option<TlsConnector>,
     reach: Reach,
+    tunnel: Option<Tunnel>,
 }
 
 pub(crate) struct Connection {
@@ -62,7 +70,12 @@ impl Dialer {
             port: url.port_or_known_default().unwrap_or_default(),
             tls: (url.scheme() == "https").then(|| tls::connector(trust, protocol)).transpose()?,
             reach,
+            tunnel: None,
         })
+    }
+
+    pub(crate) fn through(&self, tunnel: Tunnel) -> Self {
+        Self { host: self.host.clone(), tls: None, tunnel: Some(tunnel), ..*self }
     }
 
     pub(crate) async fn dial(&self) -> Result<Connection, SendError> {
@@ -71,13 +84,16 @@ impl Dialer {
 
     pub(crate) async fn open_stream(&self) -> Result<Stream, SendError> {
         let attempt = async {
+            if let Some(tunnel) = &self.tunnel {
+                return tunnel().await.map(Either::Right).map_err(|error| self.failed(&error));
+            }
             let stream = self.connect().await?;
             let Some(tls) = &self.tls else { return Ok(Either::Left(stream)) };
             let name = ServerName::try_from(self.host.clone()).map_err(|error| self.failed(&error))?;
             let stream = tls.connect(name, stream).await.map_err(|error| {
                 self.failed(&format_args!("{error}; a private certificate authority goes in `ca_file`"))
             })?;
-            Ok(Either::Right(Box::new(stream)))
+            Ok(Either::Right(Box::new(stream) as _))
         };
         timeout(CONNECT_TIMEOUT, attempt).await.unwrap_or_else(|_| Err(self.failed(&"timed out")))
     }

@@ -10,7 +10,8 @@ mod remote;
 pub mod tls;
 
 pub use client::{Body, Client, Response, display_url, target_of};
+pub use connection::{Duplex, Tunnel};
 pub use error::SendError;
 pub use grpc::GrpcClient;
-pub use reach::is_surely_beyond;
+pub use reach::{allows, is_surely_beyond};
 pub use remote::{Remote, basic_credentials};

@@ -26,7 +26,7 @@ pub fn is_surely_beyond(reach: Reach, url: &Url) -> bool {
     !allows(reach, address)
 }
 
-pub(crate) fn allows(reach: Reach, address: IpAddr) -> bool {
+pub fn allows(reach: Reach, address: IpAddr) -> bool {
     let class = match address {
         IpAddr::V4(address) => classify_v4(address),
         IpAddr::V6(address) => classify_v6(address),

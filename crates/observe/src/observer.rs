@@ -187,6 +187,13 @@ impl Observer {
         ])
     }
 
+    /// For a connection to `host` that an isolated server was not allowed to make.
+    pub fn observe_refusal(&self, server: &str, host: &str, detail: &str, audit: &Audit) {
+        if let Some(journal) = &self.database {
+            enter(journal, record::of_refusal(server, host, detail), audit, false);
+        }
+    }
+
     /// False if a record could not be committed.
     pub async fn committed(&self, receipt: Receipt) -> bool {
         for (state, ticket) in self.journals().zip(receipt.0).filter_map(|(state, ticket)| state.zip(ticket))

@@ -10,16 +10,16 @@ use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
 /// For a server to leave by itself when its input closes, which is how the protocol asks it to.
-const LEAVING_TIME: Duration = Duration::from_millis(300);
-const TERMINATING_TIME: Duration = Duration::from_secs(2);
+pub(crate) const LEAVING_TIME: Duration = Duration::from_millis(300);
+pub(crate) const TERMINATING_TIME: Duration = Duration::from_secs(2);
 const POLL_INTERVAL: Duration = Duration::from_millis(20);
 const MAX_DESCENDANTS: usize = 10_000;
 
 /// Waits until `child` exits or is told to stop, and then leaves nothing of it.
 pub(crate) async fn keep(
     mut child: Child,
-    stop: CancellationToken,
-    exited: watch::Sender<Option<ExitStatus>>,
+    stop: &CancellationToken,
+    exited: &watch::Sender<Option<ExitStatus>>,
 ) {
     let Some(leader) = child.id().and_then(|id| Pid::from_raw(id.try_into().ok()?)) else { return };
     let mut groups = vec![leader];

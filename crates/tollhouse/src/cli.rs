@@ -4,7 +4,9 @@ use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand, ValueEnum};
 
-use crate::commands::{audit, files, hook, login, mcp, serve};
+use crate::commands::{
+    audit, client, files, group, hook, init, login, mcp, secret, serve, system, vmcp, workload,
+};
 
 /// An MCP gateway: many servers at one endpoint, and every call decided by your rules.
 #[derive(Parser)]
@@ -12,12 +14,17 @@ use crate::commands::{audit, files, hook, login, mcp, serve};
 pub(crate) struct Cli {
     #[command(subcommand)]
     pub(crate) command: Command,
+    /// Log more, with what servers write to stderr
+    #[arg(long, global = true, display_order = 900)]
+    pub(crate) debug: bool,
 }
 
 #[derive(Subcommand)]
 pub(crate) enum Command {
     /// Run the gateway
     Serve(Box<serve::Arguments>),
+    /// Write a first tollhouse.yaml from the servers in this machine's client apps
+    Init(init::Arguments),
     /// Validate a configuration and report every fault, without starting anything
     Check(files::CheckArguments),
     /// Print a client's or ToolHive's file as a tollhouse.yaml
@@ -38,6 +45,66 @@ pub(crate) enum Command {
     /// Try a hook
     #[command(subcommand)]
     Hook(hook::Command),
+    #[command(flatten)]
+    Workload(Box<workload::Command>),
+    /// Sort workloads into groups
+    #[command(subcommand)]
+    Group(group::Command),
+    /// Serve a group of workloads at one endpoint, as ToolHive's `vmcp` does
+    #[command(subcommand)]
+    Vmcp(vmcp::Command),
+    /// Keep secrets for servers
+    #[command(subcommand)]
+    Secret(secret::Command),
+    /// Tell client apps of running workloads
+    #[command(subcommand)]
+    Client(client::Command),
+    /// See what can run isolated servers here
+    #[command(subcommand)]
+    Runtime(system::RuntimeCommand),
+    /// Print the version
+    Version(system::VersionArguments),
+    #[command(hide = true, aliases = ["tui", "skill", "ai-plugin", "inspector", "llm", "search", "registry", "config"], disable_help_flag = true)]
+    Upgrade(Ignored),
+}
+
+/// The arguments of a command that this version does not have.
+#[derive(Args)]
+pub(crate) struct Ignored {
+    #[arg(trailing_var_arg = true, allow_hyphen_values = true, hide = true)]
+    _words: Vec<String>,
+}
+
+#[derive(Args)]
+pub(crate) struct Listing {
+    /// `json` prints data
+    #[arg(long, value_enum, default_value_t)]
+    pub(crate) format: Format,
+}
+
+/// For what ToolHive has and this version does not.
+pub(crate) fn out_for_now(what: &str) -> anyhow::Error {
+    anyhow::anyhow!(
+        "{what} is not available in this version; docs/migrating.md lists what is out for now, and what to use instead"
+    )
+}
+
+/// It exits with 2.
+pub(crate) fn wrong_usage(message: &str) -> anyhow::Error {
+    clap::Error::raw(clap::error::ErrorKind::ValueValidation, format!("{message}\n")).into()
+}
+
+/// Lets a switch be written `--flag=false` too, as in ToolHive.
+pub(crate) fn switch_with_value(argument: clap::Arg) -> clap::Arg {
+    if matches!(argument.get_action(), clap::ArgAction::SetTrue) && argument.get_short().is_none() {
+        argument.num_args(0..=1).require_equals(true).value_name("BOOL").hide_possible_values(true)
+    } else {
+        argument
+    }
+}
+
+pub(crate) fn parse_duration(text: &str) -> Result<std::time::Duration, &'static str> {
+    tollhouse_config::parse_duration(text).ok_or("write a duration such as `30s` or `2h`")
 }
 
 #[derive(Args)]

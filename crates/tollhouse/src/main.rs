@@ -2,6 +2,7 @@
 
 mod cli;
 mod commands;
+mod home;
 mod logging;
 mod terminal;
 
@@ -15,7 +16,13 @@ use crate::cli::{Cli, Command};
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> ExitCode {
-    let outcome = match Cli::parse().command {
+    let words: Vec<String> =
+        std::env::args_os().skip(1).map(|word| word.to_string_lossy().into_owned()).collect();
+    if let Some((_, role)) = words.split_first().filter(|(first, _)| *first == tollhouse_runtime::INTERNAL) {
+        return tollhouse_runtime::run_internal(role);
+    }
+    let Cli { command, debug } = Cli::parse();
+    let outcome = match command {
         Command::Serve(arguments) => commands::serve::run(*arguments),
         Command::Check(arguments) => commands::files::check(arguments),
         Command::Convert { file } => commands::files::convert(&file),
@@ -24,9 +31,22 @@ fn main() -> ExitCode {
         Command::Hook(command) => commands::hook::run(command),
         Command::Login(arguments) => commands::login::run(&arguments),
         Command::Mcp(command) => commands::mcp::run(command),
+        Command::Init(arguments) => commands::init::run(&arguments),
+        Command::Workload(command) => commands::workload::run(*command, debug),
+        Command::Group(command) => commands::group::run(command),
+        Command::Vmcp(command) => commands::vmcp::run(command),
+        Command::Secret(command) => commands::secret::run(command),
+        Command::Client(command) => commands::client::run(&command),
+        Command::Runtime(command) => commands::system::check_runtimes(&command),
+        Command::Version(arguments) => commands::system::version(&arguments),
+        Command::Upgrade(_) => Err(cli::out_for_now(&format!(
+            "`{}`",
+            words.iter().find(|word| !word.starts_with('-')).map_or("", String::as_str)
+        ))),
     };
     logging::flush();
     outcome.unwrap_or_else(|error| {
+        error.downcast_ref::<clap::Error>().inspect(|usage| usage.exit());
         terminal::print_error(&error);
         ExitCode::FAILURE
     })

@@ -8,6 +8,8 @@ use comfy_table::Table;
 use comfy_table::presets::NOTHING;
 use tollhouse_config::Report;
 
+use crate::cli::Format;
+
 pub(crate) const BOLD: Style = Style::new().bold();
 pub(crate) const DIM: Style = Style::new().dimmed();
 pub(crate) const GOOD: Style = AnsiColor::Green.on_default();
@@ -55,6 +57,47 @@ pub(crate) fn print(text: &str) -> io::Result<()> {
 pub(crate) fn print_message(text: &str) {
     // There is nowhere left to report a failure.
     let _ = writeln!(anstream::stderr(), "{text}");
+}
+
+pub(crate) fn print_warning(text: &str) {
+    print_message(&format!("{DOUBTFUL}{BOLD}warning{BOLD:#}: {}", one_line(text)));
+}
+
+/// A detail is only for a terminal, where the next line replaces it.
+pub(crate) fn print_progress(text: &str, is_detail: bool) {
+    end_progress();
+    if !is_detail {
+        print_message(&one_line(text));
+    } else if io::stderr().is_terminal() {
+        let _ = write!(io::stderr(), "  {:.70}", one_line(text));
+    }
+}
+
+/// `instead` is the command for when there is nobody to ask.
+pub(crate) fn ask(question: &str, instead: &str) -> anyhow::Result<String> {
+    anyhow::ensure!(
+        io::stdin().is_terminal(),
+        "this asks questions, and there is no terminal; use {instead}"
+    );
+    write!(io::stderr(), "{question} ")?;
+    let mut answer = String::new();
+    io::stdin().read_line(&mut answer)?;
+    Ok(answer.trim().to_owned())
+}
+
+pub(crate) fn end_progress() {
+    if io::stderr().is_terminal() {
+        let _ = write!(io::stderr(), "\r\x1b[K");
+    }
+}
+
+/// As JSON, or as the table that `text` makes.
+pub(crate) fn print_listing(
+    format: Format,
+    data: &serde_json::Value,
+    text: impl FnOnce() -> String,
+) -> io::Result<()> {
+    print(&if format == Format::Json { format!("{data:#}") } else { text() })
 }
 
 pub(crate) fn print_report(report: &Report) {

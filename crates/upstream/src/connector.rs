@@ -3,22 +3,25 @@
 use std::sync::{Arc, OnceLock, Weak};
 use std::time::{Duration, Instant};
 
-use arc_swap::{ArcSwap, Guard};
+use arc_swap::{ArcSwap, ArcSwapOption, Guard};
 use parking_lot::Mutex;
 use tokio_util::task::TaskTracker;
 use tollhouse_config as config;
 use tollhouse_net::Remote;
 use tollhouse_net::tls::Trust;
-use tollhouse_runtime::{Launch, Processes};
+use tollhouse_runtime::{Processes, Refusal};
 use tollhouse_wire::Limits;
 use tollhouse_wire::names::List;
 
 use crate::credentials::Credentials;
 use crate::failure::Failure;
+use crate::hosted::Hosted;
 use crate::link::Link;
 use crate::listing::{Listing, Reading};
 use crate::secrets::Secrets;
 use crate::status::Changes;
+
+type OnRefusal = Arc<dyn Fn(&str, Refusal) + Send + Sync>;
 
 /// What the servers of one gateway have in common.
 #[derive(Clone)]
@@ -26,6 +29,8 @@ pub struct Context {
     pub changes: Changes,
     /// Told each time that a server's lists have been read.
     pub on_listing: Arc<dyn Fn(Reading) + Send + Sync>,
+    /// Told of each connection that the named server was refused.
+    pub on_refusal: OnRefusal,
     /// The lists that are read of each server.
     pub(crate) lists: &'static [List],
     pub(crate) follows_changes: bool,
@@ -37,6 +42,8 @@ pub struct Context {
     pub(crate) farewells: TaskTracker,
     /// What the same server has lately offered other users, so that equal lists are kept once.
     pub(crate) siblings: Option<Arc<Mutex<Vec<Weak<Listing>>>>>,
+    /// What runs the server for all of those users.
+    siblings_host: Option<Arc<Mutex<Weak<Hosted>>>>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -51,6 +58,8 @@ pub(crate) struct Connector {
     config: ArcSwap<config::Server>,
     pub(crate) context: Context,
     pub(crate) remote: Option<Arc<Remote>>,
+    /// Nothing for a remote server, or once it has been stopped.
+    pub(crate) hosted: ArcSwapOption<Hosted>,
     pub(crate) secrets: Secrets,
     pub(crate) credentials: Option<Arc<dyn Credentials>>,
 }
@@ -67,6 +76,8 @@ impl Context {
             processes: Processes::default(),
             farewells: TaskTracker::new(),
             siblings: None,
+            siblings_host: None,
+            on_refusal: Arc::new(|_, _| {}),
         }
     }
 
@@ -77,7 +88,7 @@ impl Context {
 
     /// For the copies of one server that each serve one user. There may be thousands, so each is probed seldom.
     pub fn for_siblings(&self) -> Self {
-        Self { siblings: Some(Arc::default()), ..self.clone() }
+        Self { siblings: Some(Arc::default()), siblings_host: Some(Arc::default()), ..self.clone() }
     }
 
     /// How long to wait between routine requests that one server alone would make after `usual`.
@@ -87,6 +98,14 @@ impl Context {
 
     pub fn reconfigure(&self, limits: Limits, health: config::Health) {
         self.settings.store(Arc::new((limits, health)));
+    }
+
+    fn host(&self, name: &str, config: &config::Server) -> Arc<Hosted> {
+        let Some(shared) = &self.siblings_host else { return Hosted::new(name, config, self) };
+        let mut shared = shared.lock();
+        let hosted = shared.upgrade().unwrap_or_else(|| Hosted::new(name, config, self));
+        *shared = Arc::downgrade(&hosted);
+        hosted
     }
 
     pub(crate) fn limits(&self) -> Limits {
@@ -112,15 +131,23 @@ impl Connector {
         credentials: Option<Arc<dyn Credentials>>,
     ) -> Result<Self, SetupError> {
         let trust = Trust::also(config.ca_file.as_deref());
+        let hosted = config.url.is_none().then(|| context.host(name, &config));
+        let path = if config.transport == config::Transport::Sse { "sse" } else { "mcp" };
+        let inside = config.port.and_then(|port| format!("http://localhost:{port}/{path}").parse().ok());
         let remote = config
             .url
             .as_ref()
+            .or(inside.as_ref())
             .map(|url| Remote::new(url, config.fixed_headers(), trust, config.reach))
             .transpose();
-        let remote =
+        let mut remote =
             remote.map_err(|cause| SetupError { server: name.to_owned(), cause: cause.to_string() })?;
+        if let (Some(remote), Some(hosted), Some(port)) = (&mut remote, &hosted, config.port) {
+            remote.client = remote.client.through(hosted.tunnel(port));
+        }
         Ok(Self {
             name: name.to_owned(),
+            hosted: hosted.into(),
             secrets: Secrets::of(&config),
             config: ArcSwap::from_pointee(config),
             context,
@@ -157,24 +184,29 @@ impl Connector {
         capabilities: Arc<str>,
         over_sse: bool,
     ) -> Result<Arc<Link>, Failure> {
+        self.await_service().await?;
         match &self.remote {
             Some(remote) if over_sse => Link::over_sse(self.clone(), capabilities, remote.clone()).await,
             Some(remote) => Ok(Link::over_http(self.clone(), capabilities, remote.clone())),
-            None => {
-                let config = self.config();
-                let launch = Launch {
-                    command: config.command.as_deref().unwrap_or_default(),
-                    args: &config.args,
-                    env: config.env.iter().map(|(name, value)| (name.as_str(), value.expose())).collect(),
-                    cwd: config.cwd.as_deref(),
-                };
-                let process = self.context.processes.spawn(&launch);
-                Ok(Link::over_stdio(
-                    self.clone(),
-                    capabilities,
-                    process.map_err(|error| Failure::Start(error.to_string()))?,
-                ))
-            }
+            None => Ok(Link::over_stdio(self.clone(), capabilities, self.hosted()?.start().await?)),
         }
+    }
+
+    /// For a server that runs here and speaks HTTP.
+    pub(crate) async fn await_service(&self) -> Result<(), Failure> {
+        let Some(port) = self.config().port else { return Ok(()) };
+        Box::pin(self.hosted()?.serve(port)).await
+    }
+
+    /// Pulls, builds or installs what is missing, for as long as that takes.
+    pub(crate) async fn prepare(&self) -> Result<(), Failure> {
+        if self.config().is_isolated() {
+            self.hosted()?.program.prepare(false).await.map_err(|error| Failure::Start(error.to_string()))?;
+        }
+        Ok(())
+    }
+
+    fn hosted(&self) -> Result<Arc<Hosted>, Failure> {
+        self.hosted.load_full().ok_or_else(|| Failure::Start("the gateway stopped it".to_owned()))
     }
 }

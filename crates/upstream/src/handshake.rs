@@ -52,6 +52,7 @@ pub(crate) struct NotOpened {
 
 /// Tries the newest way first, as the specification's backward-compatibility rules do.
 pub(crate) async fn detect(connector: &Arc<Connector>) -> Result<(Opened, Speaks), NotOpened> {
+    connector.prepare().await?;
     let transport = connector.remote.as_ref().map(|_| connector.config().transport);
     let plain = Dialect::plain(Era::Session);
     let session_only = |over_sse| Speaks { stateless: false, session: Some(true), over_sse };

@@ -74,6 +74,11 @@ impl Secrets {
             .fold(text.to_owned(), |text, secret| text.replace(secret, MASK))
     }
 
+    /// For our own words, in which a setting such as a path is of use.
+    pub(crate) fn hide_certain(&self, text: &str) -> String {
+        self.certain.iter().fold(text.to_owned(), |text, secret| text.replace(secret, MASK))
+    }
+
     /// For errors, failed tool calls and log messages. Any other result is the caller's data, and is left as it is.
     pub(crate) fn hide_in_report(&self, message: Message) -> Message {
         let issued = self.issued.load();

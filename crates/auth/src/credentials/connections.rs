@@ -137,7 +137,7 @@ impl Connections {
         let needs_prompt = scopes.iter().any(|scope| scope == "offline_access")
             && !self.settings.params.contains_key("prompt");
         let own = [
-            ("scope", &*scope),
+            (self.settings.scope_param.as_deref().unwrap_or("scope"), &*scope),
             ("resource", resource.as_deref().unwrap_or_default()),
             ("prompt", if needs_prompt { "consent" } else { "" }),
         ];

@@ -112,7 +112,16 @@ impl Source {
             Kind::Provider(provider) => provider_tokens(caller, provider.as_deref(), None).await?.access,
             Kind::Connections(connections) => connections.token_of(caller.owner(), None).await?,
         };
-        let headers = HeaderMap::from_iter([(AUTHORIZATION, header_value(&format!("Bearer {token}"))?)]);
+        let own_header = match &self.config.credentials {
+            Credentials::TokenExchange(settings) => {
+                settings.header.as_ref().and_then(|name| name.parse().ok())
+            }
+            _ => None,
+        };
+        let headers = HeaderMap::from_iter([(
+            own_header.unwrap_or(AUTHORIZATION),
+            header_value(&format!("Bearer {token}"))?,
+        )]);
         Ok(Stamp { headers, signer: None, secret: Some(token) })
     }
 

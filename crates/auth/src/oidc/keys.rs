@@ -1,9 +1,13 @@
 //! A provider's public keys. They are kept through its outages, and fetched at a bounded pace.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
+use bytes::Bytes;
+use http::header::AUTHORIZATION;
+use http::{HeaderMap, Method};
 use url::Url;
 
 use super::jwt::{Claims, Jwt, PublicKey};
@@ -11,7 +15,7 @@ use crate::authenticator::Unauthenticated;
 use crate::fault::Fault;
 use crate::oauth::Metadata;
 use crate::pace::Pace;
-use crate::web::Web;
+use crate::web::{Web, header_value};
 
 /// After this long, a key that the provider has withdrawn is noticed.
 const LIFETIME: Duration = Duration::from_mins(5);
@@ -21,6 +25,7 @@ pub(crate) struct KeySet {
     web: Web,
     issuer: String,
     url: Option<Url>,
+    token_file: Option<PathBuf>,
     known: ArcSwap<Known>,
     fetching: tokio::sync::Mutex<()>,
     /// For key ids that are not known, which anyone can make up.
@@ -38,11 +43,12 @@ struct Known {
 }
 
 impl KeySet {
-    pub(crate) fn new(web: Web, issuer: &str, url: Option<Url>) -> Arc<Self> {
+    pub(crate) fn new(web: Web, issuer: &str, url: Option<Url>, token_file: Option<PathBuf>) -> Arc<Self> {
         Arc::new(Self {
             web,
             issuer: issuer.to_owned(),
             url,
+            token_file,
             known: ArcSwap::default(),
             fetching: tokio::sync::Mutex::default(),
             pace: Pace::new(3, Duration::from_secs(10)),
@@ -95,7 +101,14 @@ impl KeySet {
             let metadata = Metadata::of_oidc(&self.web, &self.issuer).await?;
             metadata.endpoint(metadata.jwks_uri.as_ref(), "`jwks_uri`")?.clone()
         };
-        let document = self.web.get(&url).await?.document().unwrap_or_default();
+        let mut headers = HeaderMap::new();
+        if let Some(file) = &self.token_file {
+            let token = std::fs::read_to_string(file)
+                .map_err(|error| Fault::refused(format!("cannot read `jwks_token_file`: {error}")))?;
+            headers.insert(AUTHORIZATION, header_value(&format!("Bearer {}", token.trim()))?);
+        }
+        let document =
+            self.web.send(Method::GET, &url, headers, Bytes::new()).await?.document().unwrap_or_default();
         let keys = document["keys"].as_array().ok_or_else(|| Fault::refused("its key set is not one"))?;
         Ok(keys.iter().filter_map(PublicKey::read).take(MOST_KEYS).collect())
     }

@@ -76,7 +76,10 @@ impl Verifier {
                 .introspection_url
                 .clone()
                 .map(|url| Box::new(Introspection::new(web.clone(), url, client)));
-            Source::Outside { keys: KeySet::new(web, issuer, settings.jwks_url.clone()), introspection }
+            Source::Outside {
+                keys: KeySet::new(web, issuer, settings.jwks_url.clone(), settings.jwks_token_file.clone()),
+                introspection,
+            }
         };
         Ok(Self {
             settings: settings.clone(),

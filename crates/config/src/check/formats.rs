@@ -2,9 +2,10 @@
 
 use url::Url;
 
-use crate::Listen;
+use crate::model::package::{is_image, is_requirement};
 use crate::model::telemetry::collector_url;
 use crate::model::units::duration;
+use crate::{HostRule, Listen, Package, Paths, Published};
 
 /// What a value should have been, and an example or remedy.
 pub(super) struct Expected(pub(super) &'static str, pub(super) &'static str);
@@ -68,6 +69,23 @@ pub(super) fn normalise(format: &str, text: &str) -> Result<String, Expected> {
             "a SQLite file or a PostgreSQL URL",
             "write it like `sqlite://tollhouse.db` or `postgres://user:password@host/name`",
         )),
+        "image" | "image-or-package" => unchanged_if(
+            is_image(trimmed) || format != "image" && Package::parse(trimmed).is_some(),
+        )
+        .ok_or(Expected(
+            "an image or a package",
+            "write it like `example/fetch:1`, `npx://NAME`, `uvx://NAME` or `go://MODULE`",
+        )),
+        "requirement" => unchanged_if(is_requirement(trimmed))
+            .ok_or(Expected("a package's name", "it cannot be empty or start with `-`")),
+        "host-rule" => HostRule::try_from(text.to_owned())
+            .map(|_| trimmed.to_owned())
+            .map_err(|help| Expected("a host", help)),
+        "published" => Published::try_from(trimmed.to_owned())
+            .map(|_| trimmed.to_owned())
+            .map_err(|help| Expected("a pair of ports", help)),
+        "url-path" => unchanged_if(Paths::is_plain(trimmed))
+            .ok_or(Expected("a path with no query", "write it like `/v1/mcp`")),
         _ => Ok(text.to_owned()),
     }
 }

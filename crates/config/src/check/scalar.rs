@@ -1,7 +1,7 @@
 //! The checks and coercions of single values.
 
 use std::ops::RangeInclusive;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::formats::{self, Expected};
@@ -11,7 +11,7 @@ use crate::model::storage::sqlite_path;
 use crate::model::units::size;
 use crate::snippet::Expansion;
 use crate::tree::{Kind, Node, Value, Variables};
-use crate::{decode, expand, suggest};
+use crate::{Mount, MountSource, Package, decode, expand, suggest};
 
 /// The value for the model, or what was wanted instead and a help text.
 type Verdict = Result<(Kind, String), (String, String)>;
@@ -47,6 +47,13 @@ impl Checker<'_> {
                 return self.fault(node, format!("{} is empty", place.label), "give it a value");
             }
             _ if is_path => return self.path(node, format, place),
+            _ if format == "mount" => return self.mount(node, place),
+            _ if format == "image-or-package"
+                && let Some(folder) = Package::parse(text.trim()).as_ref().and_then(Package::folder) =>
+            {
+                let Some(folder) = self.existing(node, folder, place) else { return };
+                Ok((Kind::Text, format!("go://{}", folder.display())))
+            }
             _ if format == "database"
                 && let Some(path) = sqlite_path(text.trim()) =>
             {
@@ -60,6 +67,39 @@ impl Checker<'_> {
             (Ok(_), _) => {}
             (Err((wanted, help)), _) => self.fault(node, format!("{} must be {wanted}", place.label), help),
         }
+    }
+
+    fn mount(&mut self, node: &mut Node, place: Place) {
+        let parse = |text: String| Mount::try_from(text.clone()).map(|mount| (text, mount));
+        let resolved = match parse(node.text().unwrap_or_default().trim().to_owned()) {
+            Ok((_, Mount { source: MountSource::Path(path), target })) => {
+                let Some(path) = self.existing(node, &path, place) else { return };
+                let target = target.map(|target| format!(":{}", target.display())).unwrap_or_default();
+                match path.to_string_lossy() {
+                    path if path.contains(':') => {
+                        Err("its full path has a colon; move it, or mount a link to it")
+                    }
+                    path => parse(format!("{path}{target}")),
+                }
+            }
+            other => other,
+        };
+        match resolved {
+            Ok((text, _)) => node.set_text(text),
+            Err(help) => self.fault(node, format!("{} cannot be mounted", place.label), help),
+        }
+    }
+
+    /// The full path of what is part of a value.
+    fn existing(&mut self, node: &mut Node, given: &Path, place: Place) -> Option<PathBuf> {
+        let folder = node.span.source.folder();
+        let path = self.environment.resolve(folder, given);
+        let is_needed = self.purpose == Purpose::Load && !place.is_disabled;
+        let Some(error) = std::fs::metadata(&path).err().filter(|_| is_needed) else { return Some(path) };
+        let help =
+            format!("create it, or correct the path; a relative one starts from `{}`", folder.display());
+        self.fault(node, format!("cannot use `{}`: {}", node.written(), decode::cause(&error)), help);
+        None
     }
 
     fn sqlite(&self, node: &Node, path: &str) -> Verdict {

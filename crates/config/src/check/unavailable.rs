@@ -7,7 +7,7 @@ use crate::source::Span;
 const KEYS: &[(&str, &[&str])] = &[
     ("", &["approvals", "llm", "message_policies", "pinning", "registry", "tool_search"]),
     ("admin", &["listen", "roles"]),
-    ("servers.*", &["image", "permissions", "registry"]),
+    ("servers.*", &["registry"]),
     ("gateways.*", &["approvals", "message_policies"]),
 ];
 

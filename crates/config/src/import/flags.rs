@@ -87,9 +87,7 @@ fn toolhive_defaults(root: &Node, origin: &Node) -> Node {
 /// The `otel` section of ToolHive's own configuration. A fault elsewhere in that file is not ours to report.
 fn user_settings(environment: &Environment, report: &mut Report) -> Option<Node> {
     let folder = |name| environment.variable(name).filter(|path| !path.is_empty()).map(PathBuf::from);
-    let settings = folder("XDG_CONFIG_HOME").or_else(|| Some(folder(HOME)?.join(".config")));
-    let paths =
-        [settings.map(|folder| folder.join("toolhive")), folder(HOME).map(|home| home.join(".toolhive"))];
+    let paths = [environment.toolhive_folder(), folder(HOME).map(|home| home.join(".toolhive"))];
     let path =
         paths.into_iter().flatten().map(|folder| folder.join("config.yaml")).find(|path| path.is_file())?;
     let Some(mut file) = read(&path, environment, &mut Report::default()) else {
@@ -108,6 +106,27 @@ fn user_settings(environment: &Environment, report: &mut Report) -> Option<Node>
 }
 
 impl ObservabilityFlags {
+    /// The `telemetry_config` of a RunConfig for the workload `name`. It is empty if no flag is given.
+    pub fn as_run_config(&self, name: &str) -> Result<Map<String, Value>, Report> {
+        let mut report = Report::default();
+        let mut config = Map::new();
+        let given = self.as_user_settings(&mut report);
+        if self.endpoint.is_some() {
+            let defaults = json!({"serviceName": format!("thv-{name}"), "tracingEnabled": true, "metricsEnabled": true, "samplingRate": "0.1"});
+            config.extend(defaults.as_object().cloned().unwrap_or_default());
+        }
+        let is_set = |value: &Value| *value != json!({}) && *value != json!([]);
+        for (flag, value) in given.as_object().into_iter().flatten().filter(|(_, value)| is_set(value)) {
+            let mut words = if flag == "env-vars" { "environment-variables" } else { flag }.split('-');
+            let first = words.next().unwrap_or_default().to_owned();
+            config.insert(
+                words.fold(first, |key, word| key + &word[..1].to_uppercase() + &word[1..]),
+                value.clone(),
+            );
+        }
+        if report.is_empty() { Ok(config) } else { Err(report) }
+    }
+
     fn as_user_settings(&self, report: &mut Report) -> Value {
         let mut refuse =
             |message: &str, help| report.push(Diagnostic::new(Severity::Error, message, Some(help)));

@@ -10,27 +10,46 @@ mod client_server;
 mod client_variables;
 mod codex;
 mod flags;
+mod group;
 mod header_forward;
 mod otel_variables;
+mod run_config;
 mod telemetry;
 mod vmcp;
 mod webhooks;
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 pub use self::flags::ObservabilityFlags;
 pub(crate) use self::flags::lay_around;
 pub(crate) use self::header_forward::add_to_servers as add_forwarded_headers;
 pub(crate) use self::otel_variables::ENVIRONMENT;
 pub(crate) use self::webhooks::of_files as webhook_files;
+use crate::decode::{self, Decoded};
 use crate::source::Source;
 use crate::tree::{Map, Node, Value};
-use crate::{Diagnostic, Environment, Report, Severity, decode, parse};
+use crate::{Environment, Inputs, Report, parse};
 
-/// One tree for each file that could be read, in order, and whether any was a vMCP file.
-pub(crate) fn files(paths: &[PathBuf], environment: &Environment, report: &mut Report) -> (Vec<Node>, bool) {
-    let mut trees = Vec::new();
-    for root in paths.iter().filter_map(|path| read(path, environment, report)).collect::<Vec<_>>() {
+/// One tree for each source that could be read, in order.
+pub(crate) struct Imported {
+    pub(crate) trees: Vec<Node>,
+    pub(crate) has_vmcp: bool,
+    pub(crate) is_complete: bool,
+}
+
+pub(crate) fn files(inputs: &Inputs, environment: &Environment, report: &mut Report) -> Imported {
+    let mut roots = Vec::new();
+    roots.extend(
+        inputs.group.iter().map(|name| group::tree(name, inputs.files.is_empty(), environment, report)),
+    );
+    for document in &inputs.documents {
+        let mut root = root_of(&document.decoded(environment), report);
+        root.iter_mut().for_each(Node::make_literal);
+        roots.push(root);
+    }
+    roots.extend(inputs.files.iter().map(|path| read(path, environment, report)));
+    let (given, mut trees) = (roots.len(), Vec::new());
+    for root in roots.into_iter().flatten() {
         if authz::recognises(&root) {
             let message = "this is a ToolHive authorization file, not a configuration";
             report.error(&root.span, message, "pass it with `--authz-config`");
@@ -56,7 +75,7 @@ pub(crate) fn files(paths: &[PathBuf], environment: &Environment, report: &mut R
     let finish =
         |(is_vmcp, tree)| if is_vmcp { vmcp::lower(tree, &supplied, environment, report) } else { tree };
     let has_vmcp = trees.iter().any(|(is_vmcp, _)| *is_vmcp);
-    (trees.into_iter().map(finish).collect(), has_vmcp)
+    Imported { is_complete: trees.len() == given, trees: trees.into_iter().map(finish).collect(), has_vmcp }
 }
 
 /// The `policy` that an authorization file stands for.
@@ -65,11 +84,10 @@ pub(crate) fn authz_file(path: &Path, environment: &Environment, report: &mut Re
 }
 
 /// A configuration, an authorization file or a webhook file, on its own.
-pub(crate) fn any_file(path: &Path, environment: &Environment, report: &mut Report) -> Option<Node> {
-    let root = read(path, environment, report)?;
+pub(crate) fn any_file(root: Node, environment: &Environment, report: &mut Report) -> Node {
     let mut tree = root.derive_map();
     tree.set(&["servers"], root.derive_map());
-    Some(if authz::recognises(&root) {
+    if authz::recognises(&root) {
         tree.set(&["policy"], authz::lower(root, environment, report));
         tree
     } else if webhooks::recognises(&root) {
@@ -79,7 +97,7 @@ pub(crate) fn any_file(path: &Path, environment: &Environment, report: &mut Repo
         vmcp::lower(root, &Map::new(), environment, report)
     } else {
         lower(root, environment, report)
-    })
+    }
 }
 
 fn lower(root: Node, environment: &Environment, report: &mut Report) -> Node {
@@ -87,25 +105,22 @@ fn lower(root: Node, environment: &Environment, report: &mut Report) -> Node {
         codex::lower(root, environment, report)
     } else if client::recognises(&root) {
         client::lower(root, environment, report)
+    } else if run_config::recognises(&root) {
+        run_config::lower(root, environment, report)
     } else {
         root
     }
 }
 
 /// The file's one document, which is a mapping.
-fn read(path: &Path, environment: &Environment, report: &mut Report) -> Option<Node> {
-    let name = path.to_string_lossy();
-    let file = decode::read(&name, &environment.resolve(environment.current_dir(), path), environment)
-        .map_err(|cause| {
-            let help = "name a YAML, JSON or TOML file";
-            report.push(Diagnostic::new(
-                Severity::Error,
-                &format!("cannot read `{name}`: {cause}"),
-                Some(help),
-            ));
-        })
-        .ok()?;
-    let documents = parse::documents(&file, report)?;
+pub(crate) fn read(path: &Path, environment: &Environment, report: &mut Report) -> Option<Node> {
+    let file = decode::read_given(path, "name a YAML, JSON or TOML file", environment)
+        .map_err(|fault| report.push(fault));
+    root_of(&file.ok()?, report)
+}
+
+pub(crate) fn root_of(file: &Decoded, report: &mut Report) -> Option<Node> {
+    let documents = parse::documents(file, report)?;
     if let Some((key, what)) = documents.iter().find_map(unsupported_product) {
         let message = format!("this is {what}, which this version cannot read");
         report.error(key.place(), message, "list its servers in a tollhouse.yaml or a vMCP file");
@@ -128,7 +143,7 @@ fn read(path: &Path, environment: &Environment, report: &mut Report) -> Option<N
 }
 
 /// Settings that come from no file, as a tree that messages can point into. `name` says where they come from.
-fn made_up(
+pub(crate) fn made_up(
     name: &str,
     settings: &serde_json::Value,
     environment: &Environment,
@@ -157,15 +172,9 @@ fn from_variable(name: &Node) -> Option<Node> {
 
 /// The key that gives away a format with no importer, and what to call that format.
 fn unsupported_product(root: &Node) -> Option<(&Node, String)> {
-    if let (true, Some(kind)) = (root.has("apiVersion"), root.get("kind")) {
-        kind.span.reveal();
-        return Some((kind, format!("a Kubernetes manifest of kind `{}`", kind.written())));
-    }
-    let run_config_keys =
-        ["schema_version", "image", "remote_url", "cmd_args", "permission_profile", "middleware_configs"];
-    let key = run_config_keys.iter().find_map(|key| root.get(key))?;
-    (!root.has("servers") && !root.has("upstreams") && !root.has("issuer") && !client::recognises(root))
-        .then(|| (key, "a ToolHive RunConfig".to_owned()))
+    let kind = root.get("kind").filter(|_| root.has("apiVersion"))?;
+    kind.span.reveal();
+    Some((kind, format!("a Kubernetes manifest of kind `{}`", kind.written())))
 }
 
 /// Warns of a setting that is not acted on, and whose absence cannot weaken protection.

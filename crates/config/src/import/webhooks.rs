@@ -228,8 +228,7 @@ fn add_files<'a>(tls: &'a Node, hook: &mut Node, environment: &Environment) -> R
 }
 
 fn add_secret<'a>(reference: &'a Node, hook: &mut Node, environment: &Environment) -> Result<(), Fault<'a>> {
-    const HELP: &str = "give the absolute path of a file, or the name of a variable, which may start with \
-        TOOLHIVE_SECRET_ where it is set";
+    const HELP: &str = "give the absolute path of a file, or the name of a secret or a variable";
     // It is never quoted, in case someone has written the secret itself.
     let unresolved = || Fault(reference, "hmac_secret_ref names no secret, or an empty one".into(), HELP);
     let name = reference.written();
@@ -243,7 +242,12 @@ fn add_secret<'a>(reference: &'a Node, hook: &mut Node, environment: &Environmen
     }
     let is_set = |variable: &String| environment.variable(variable).is_some_and(|value| !value.is_empty());
     let variable = [name.to_owned(), format!("TOOLHIVE_SECRET_{name}")].into_iter().find(is_set);
-    hook.set(&["secret"], reference.derive_template(format!("${{{}}}", variable.ok_or_else(unresolved)?)));
+    let stored =
+        || environment.secret(name).ok().filter(|_| !name.contains('}')).map(|_| format!("secret:{name}"));
+    hook.set(
+        &["secret"],
+        reference.derive_template(format!("${{{}}}", variable.or_else(stored).ok_or_else(unresolved)?)),
+    );
     Ok(())
 }
 

@@ -43,6 +43,9 @@ pub struct Oidc {
     /// The provider's keys, in place of discovery.
     #[schemars(extend("format" = "http-url"))]
     pub jwks_url: Option<Url>,
+    /// A file with a bearer token for fetching the provider's keys. It is read at each fetch.
+    #[schemars(with = "Option<File>")]
+    pub jwks_token_file: Option<PathBuf>,
     /// Where tokens that are no JWTs are checked. Unset: they are refused.
     #[schemars(extend("format" = "http-url"))]
     pub introspection_url: Option<Url>,

@@ -85,6 +85,10 @@ pub struct TokenExchange {
     pub subject_token_type: SubjectTokenType,
     /// The provider of `auth_server` whose token is exchanged. Default: the first.
     pub provider: Option<String>,
+    /// The header that carries the new token. Default: `Authorization`.
+    #[serde(default)]
+    #[schemars(with = "Option<HeaderName>")]
+    pub header: Option<String>,
     /// Further certificate authorities, as PEM.
     #[serde(default)]
     #[schemars(with = "Option<File>")]
@@ -223,6 +227,9 @@ pub struct Oauth {
     /// Default: those that the server asks for.
     #[schemars(with = "Option<Vec<Scope>>")]
     pub scopes: Option<Vec<String>>,
+    /// The parameter that carries the scopes, for a provider that has its own. Default: `scope`.
+    #[schemars(extend("format" = "identifier"))]
+    pub scope_param: Option<String>,
     /// The `resource` parameter. Default: the one that the server names. Empty: none is sent.
     pub resource: Option<String>,
     /// Further parameters of the authorization request.

@@ -11,9 +11,13 @@ mod gateway;
 mod guard;
 mod health;
 mod hook;
+mod host_rule;
+mod isolation;
 mod limits;
 mod listen;
 mod naming;
+pub(crate) mod package;
+mod paths;
 mod policy;
 mod rate_limit;
 mod selector;
@@ -46,9 +50,13 @@ pub use self::gateway::{Endpoint, Gateway};
 pub use self::guard::{Action, Direction, Guard};
 pub use self::health::{CircuitBreaker, Health, PartialFailure};
 pub use self::hook::{Dialect, FilterSelector, Hook, HttpMethod, Names, OnFailure};
+pub use self::host_rule::{HostRule, Hosts, Ports};
+pub use self::isolation::{Build, Mount, MountSource, Permissions, Published, Runtime};
 pub use self::limits::Limits;
 pub use self::listen::Listen;
 pub use self::naming::{Naming, Strategy};
+pub use self::package::{Package, Scheme};
+pub use self::paths::Paths;
 pub use self::policy::{ClaimMapping, DecisionPoint, Mode, Policy};
 pub use self::rate_limit::{LimitRefusal, RateLimit, Sharing};
 pub use self::selector::Selector;
@@ -80,6 +88,8 @@ pub struct Config {
     /// Further names that the `Host` header may carry.
     #[schemars(with = "Vec<values::Host>")]
     pub allowed_hosts: Vec<String>,
+    /// Where else the endpoint is served.
+    pub paths: Paths,
     /// The MCP servers behind the gateway, by name.
     pub servers: IndexMap<String, Server>,
     /// How tools and prompts are named. Unset: one server keeps its names, several are prefixed.
@@ -132,6 +142,7 @@ impl Default for Config {
             tls: None,
             allowed_origins: Vec::new(),
             allowed_hosts: Vec::new(),
+            paths: Paths::default(),
             servers: IndexMap::new(),
             naming: None,
             auth: None,

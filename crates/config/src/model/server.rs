@@ -10,9 +10,9 @@ use url::Url;
 
 use super::units::duration;
 use super::values::{File, HeaderName};
-use super::{Credentials, Secret, Tools};
+use super::{Build, Credentials, Permissions, Published, Runtime, Secret, Tools};
 
-/// An MCP server: a program to start (`command`) or an endpoint to connect to (`url`).
+/// An MCP server: a program to start (`command`), an image or package to run (`image`), or an endpoint to connect to (`url`).
 #[derive(Clone, PartialEq, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 #[schemars(transform = accept_client_type)]
@@ -22,6 +22,22 @@ pub struct Server {
     /// The program to start. It speaks MCP on stdin and stdout.
     #[schemars(length(min = 1), extend("format" = "program"))]
     pub command: Option<String>,
+    /// A container image, or a package as `npx://NAME`, `uvx://NAME` or `go://MODULE`.
+    #[schemars(extend("format" = "image-or-package"))]
+    pub image: Option<String>,
+    /// What runs `image`.
+    pub runtime: Runtime,
+    /// How a package is installed.
+    pub build: Build,
+    /// All that the server may use. With it a `command` runs in the sandbox. Unset for an `image`: any host, and no file.
+    pub permissions: Option<Permissions>,
+    /// The port at which an isolated server speaks HTTP. Unset: it speaks on stdin and stdout.
+    #[schemars(range(min = 1, max = 65535))]
+    pub port: Option<u16>,
+    /// Further ports of an isolated server that this machine can connect to.
+    pub publish: Vec<Published>,
+    /// Labels for its containers.
+    pub labels: IndexMap<String, String>,
     /// The program's arguments.
     #[schemars(extend("writeOnly" = true))]
     pub args: Vec<String>,
@@ -71,7 +87,7 @@ pub struct Server {
     pub tools: Tools,
     /// What the server may ask of clients. It is not told of the rest.
     pub may_ask: Vec<Question>,
-    /// What variables and files brought into `args` and `url`, which is to be kept out of logs.
+    /// What variables and files brought into `args` and `url`, and secrets into `env` and `headers`, which is to be kept out of logs.
     #[serde(skip)]
     pub expanded: Vec<Secret>,
 }
@@ -135,6 +151,13 @@ impl Default for Server {
         Self {
             enabled: true,
             command: None,
+            image: None,
+            runtime: Runtime::Auto,
+            build: Build::default(),
+            permissions: None,
+            port: None,
+            publish: Vec::new(),
+            labels: IndexMap::new(),
             args: Vec::new(),
             env: IndexMap::new(),
             env_file: None,
@@ -159,6 +182,23 @@ impl Default for Server {
 }
 
 impl Server {
+    pub fn is_isolated(&self) -> bool {
+        self.image.is_some() || self.permissions.is_some()
+    }
+
+    pub fn speaks_http(&self) -> bool {
+        self.url.is_some() || self.port.is_some()
+    }
+
+    /// What it is expected to speak, until it has been reached.
+    pub fn transport_name(&self) -> &'static str {
+        match self.transport {
+            _ if !self.speaks_http() => "stdio",
+            Transport::Sse => "sse",
+            _ => "streamable-http",
+        }
+    }
+
     /// Those that every request has.
     pub fn fixed_headers(&self) -> impl Iterator<Item = (&String, &Secret)> {
         let injected = match &self.credentials {
@@ -181,6 +221,8 @@ impl fmt::Debug for Server {
         f.debug_struct("Server")
             .field("enabled", &self.enabled)
             .field("command", &self.command)
+            .field("image", &self.image)
+            .field("permissions", &self.permissions)
             .field("env", &self.env)
             .field("cwd", &self.cwd)
             .field("instances", &self.instances)

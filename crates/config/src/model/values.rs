@@ -86,6 +86,7 @@ macro_rules! schema_markers {
 schema_markers! {
     File => {"type": "string", "format": "file"},
     HeaderName => {"type": "string", "format": "header"},
+    Requirement => {"type": "string", "format": "requirement"},
     Scope => {"type": "string", "format": "scope"},
     Host => {"type": "string", "format": "host"},
     Origin => {"type": "string", "format": "origin"},

@@ -9,7 +9,8 @@ use crate::tree::Node;
 pub(super) fn check(server: &Node, report: &mut Report) {
     let Some(credentials) = server.get("credentials") else { return };
     let kind = credentials.get("type").and_then(Node::text).unwrap_or_default();
-    let sets_authorization = !matches!(kind, "" | "none" | "header_injection" | "claim_injection");
+    let sets_authorization =
+        !matches!(kind, "" | "none" | "header_injection" | "claim_injection") && !credentials.has("header");
     for (name, value) in server.entries_at(&["headers"]) {
         let name = name.to_ascii_lowercase();
         if (sets_authorization && name == "authorization")

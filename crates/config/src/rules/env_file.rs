@@ -1,6 +1,10 @@
 //! A server's `env_file`: lines of `NAME=value`.
 
-use crate::tree::{Kind, Node};
+use std::path::Path;
+use std::sync::Arc;
+
+use crate::source::Source;
+use crate::tree::{Kind, Map, Node, Value};
 use crate::{Environment, Report, decode};
 
 /// Adds the file's variables to the server's `env`, below those written there.
@@ -10,7 +14,25 @@ pub(crate) fn add_to_env(server: &mut Node, environment: &Environment, report: &
     }
     let Some(path) = server.get("env_file") else { return };
     let Some(source) = decode::read_named(path, "#", environment, report) else { return };
-    let mut env = path.derive_map();
+    let mut env = variables(&source, report);
+    if let Some(written) = server.take("env") {
+        env.merge(written);
+    }
+    server.set(&["env"], env);
+}
+
+pub fn read_env_file(path: &Path, environment: &Environment) -> Result<Vec<(String, String)>, Report> {
+    let mut report = Report::default();
+    let env = variables(
+        &decode::read_given(path, "name a file of `NAME=value` lines", environment)?.source,
+        &mut report,
+    );
+    let pairs = env.entries().map(|(name, value)| (name.clone(), value.written().to_owned()));
+    if report.is_empty() { Ok(pairs.collect()) } else { Err(report) }
+}
+
+fn variables(source: &Arc<Source>, report: &mut Report) -> Node {
+    let mut env = Node::new(Value::Map(Map::new()), &source.span(0..0));
     let mut rest = source.text.trim_start();
     while !rest.is_empty() {
         let line = source.span(source.line_at(source.text.len() - rest.len()));
@@ -32,10 +54,7 @@ pub(crate) fn add_to_env(server: &mut Node, environment: &Environment, report: &
         }
         .trim_start();
     }
-    if let Some(written) = server.take("env") {
-        env.merge(written);
-    }
-    server.set(&["env"], env);
+    env
 }
 
 /// The name and value that `text` starts with, and what follows. A quoted value may span lines.

@@ -9,6 +9,7 @@ mod guards;
 mod headers;
 mod hooks;
 mod identity;
+mod isolation;
 mod observability;
 pub(crate) mod policy;
 mod servers;
@@ -16,6 +17,7 @@ mod servers;
 use std::collections::HashMap;
 
 pub(crate) use self::env_file::add_to_env;
+pub use self::env_file::read_env_file;
 pub(crate) use self::hooks::hoist_filter_servers;
 use crate::tree::Node;
 use crate::{Diagnostic, Listen, Report, Severity, suggest};
@@ -52,6 +54,15 @@ pub(crate) fn check(root: &mut Node, report: &mut Report) {
             gateways.place(),
             "`gateways` is empty",
             "name an endpoint, or remove the key to serve `/mcp`",
+        );
+    }
+    for alias in
+        ["mcp", "sse"].iter().filter_map(|key| root.at(&["paths", key])).filter(|_| root.has("gateways"))
+    {
+        report.error(
+            alias.place(),
+            "with `gateways` there is no one endpoint to give a further path",
+            "remove it",
         );
     }
     for (name, gateway) in root.entries_at(&["gateways"]) {

@@ -1,12 +1,47 @@
 //! The rules within one server's entry.
 
-use super::{credentials, headers, repeats, warn_of_unusual_name};
+use super::{credentials, headers, isolation, repeats, warn_of_unusual_name};
 use crate::Report;
 use crate::model::CLIENT_TYPES;
 use crate::tree::Node;
 
-const COMMAND_KEYS: &[&str] = &["args", "env", "env_file", "cwd", "instances", "max_instances"];
-const URL_KEYS: &[&str] = &["transport", "headers", "credentials", "pass_headers", "ca_file", "reach"];
+/// Each way of saying what a server is, with the keys that only some of the ways take.
+const KINDS: [(&str, &[&str]); 3] = [
+    (
+        "command",
+        &[
+            "args",
+            "env",
+            "env_file",
+            "cwd",
+            "instances",
+            "max_instances",
+            "permissions",
+            "build",
+            "port",
+            "publish",
+        ],
+    ),
+    ("url", &["transport", "headers", "credentials", "pass_headers", "ca_file", "reach"]),
+    (
+        "image",
+        &[
+            "args",
+            "env",
+            "env_file",
+            "instances",
+            "max_instances",
+            "permissions",
+            "build",
+            "port",
+            "publish",
+            "runtime",
+            "labels",
+        ],
+    ),
+];
+/// What a server with a `port` shares with a remote one.
+const HTTP_KEYS: &[&str] = &["transport", "headers", "credentials", "pass_headers"];
 
 pub(super) fn check(name: &str, server: &mut Node, report: &mut Report) {
     if name.trim().is_empty() || name.contains(char::is_control) {
@@ -34,17 +69,17 @@ pub(super) fn check(name: &str, server: &mut Node, report: &mut Report) {
 }
 
 fn check_kind(name: &str, server: &Node, report: &mut Report) {
-    let (own, other, other_keys) = match (server.get("command"), server.get("url")) {
-        (Some(_), None) => ("command", "url", URL_KEYS),
-        (None, Some(_)) => ("url", "command", COMMAND_KEYS),
-        (Some(_), Some(url)) => {
-            let message = format!("server `{name}` has both `command` and `{}`", url.key_name());
-            return report.error(url.place(), message, "keep one of the two");
+    let mut kinds = KINDS.iter().filter_map(|(kind, keys)| Some((*kind, *keys, server.get(kind)?)));
+    let (own, own_keys) = match (kinds.next(), kinds.next()) {
+        (Some((own, keys, _)), None) => (own, keys),
+        (Some((first, ..)), Some((.., second))) => {
+            let message = format!("server `{name}` has both `{first}` and `{}`", second.key_name());
+            return report.error(second.place(), message, "keep one of the two");
         }
-        // A key that was refused, such as `image`, may have been meant to say what the server is.
-        (None, None) if server.entries().any(|(key, node)| node.is_faulty() && !is_setting(key)) => return,
-        (None, None) => {
-            let help = "add `command` to start a program, or `url` to connect to a running server";
+        // A key that was refused, such as `registry`, may have been meant to say what the server is.
+        _ if server.entries().any(|(key, node)| node.is_faulty() && !is_setting(key)) => return,
+        _ => {
+            let help = "add `command` to start a program, `url` to connect to a running server, or `image` to run one";
             return report.error(
                 server.place(),
                 format!("server `{name}` has neither `command` nor `url`"),
@@ -52,11 +87,26 @@ fn check_kind(name: &str, server: &Node, report: &mut Report) {
             );
         }
     };
-    for node in other_keys.iter().filter_map(|key| server.get(key)) {
+    let is_own = |key: &str| own_keys.contains(&key) || server.has("port") && HTTP_KEYS.contains(&key);
+    for (key, node) in server.entries().filter(|(key, _)| !is_own(key)) {
+        let Some((other, _)) = KINDS.iter().find(|(_, keys)| keys.contains(&key.as_str())) else { continue };
+        let (other, own_named) = (with_article(other), with_article(own));
         let message =
-            format!("`{}` is for a server with a `{other}`, but `{name}` has a `{own}`", node.key_name());
-        report.error(node.place(), message, "remove it");
+            format!("`{}` is for a server with {other}, but `{name}` has {own_named}", node.key_name());
+        let needs_port = own == "image" && HTTP_KEYS.contains(&key.as_str());
+        report.error(
+            node.place(),
+            message,
+            if needs_port { "add the `port` at which it speaks HTTP" } else { "remove it" },
+        );
     }
+    if own != "url" {
+        isolation::check(server, report);
+    }
+}
+
+fn with_article(kind: &str) -> String {
+    format!("{} `{kind}`", if kind == "image" { "an" } else { "a" })
 }
 
 fn is_setting(key: &str) -> bool {
@@ -93,12 +143,18 @@ fn is_unset_option(value: &Node) -> bool {
 }
 
 fn check_env(server: &Node, report: &mut Report) {
-    for (name, value) in server.entries_at(&["env"]) {
+    for (name, value) in server.entries_at(&["env"]).chain(server.entries_at(&["build", "env"])) {
         if name.is_empty() || name.contains(['=', '\0']) {
             report.error(value.place(), "this cannot be the name of a variable", "write `NAME: value`");
         }
     }
     let values = server.entries_at(&["env"]).map(|(_, value)| value);
+    for word in server.items_at(&["args"]).iter().chain(server.get("command")) {
+        if crate::expand::names_a_secret(word.written()) {
+            let message = "a secret cannot be an argument, which every user of this machine can read";
+            report.error(&word.span, message, "pass it in `env`");
+        }
+    }
     for value in values.chain(server.items_at(&["args"])).chain(server.get("command")) {
         if value.text().is_some_and(|text| text.contains('\0')) {
             report.error(&value.span, "a program cannot be given a NUL character", "remove it");

@@ -148,7 +148,7 @@ impl Personal {
 
     pub(super) fn stop(&self) {
         self.stopped.cancel();
-        self.servers().iter().for_each(|server| server.stop());
+        self.servers().iter().chain([&self.model]).for_each(|server| server.stop());
     }
 
     pub(super) fn is_stopped(&self) -> bool {

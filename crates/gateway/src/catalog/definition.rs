@@ -52,7 +52,7 @@ pub(super) fn entry(
     let mirrors = match Mirror::all_in(given.json()) {
         Ok(mirrors) => (!mirrors.is_empty()).then(|| mirrors.into()),
         // Only over HTTP do they mean anything, and there the specification has the tool left out.
-        Err(cause) if is_from_stateless && backend.config().url.is_some() => return Err(unusable(cause)),
+        Err(cause) if is_from_stateless && backend.config().speaks_http() => return Err(unusable(cause)),
         Err(_) => None,
     };
     if let Some(changes) = changes {

@@ -4,7 +4,8 @@ use std::sync::Arc;
 use std::task::Poll;
 
 use futures_util::stream;
-use http::StatusCode;
+use http::{HeaderMap, StatusCode};
+use tollhouse_config::Paths;
 use tollhouse_observe::Kind;
 use uuid::Uuid;
 
@@ -26,11 +27,15 @@ struct Registration {
     _place: Place,
 }
 
-pub(super) fn open(visitor: Visitor, record: &mut Record) -> Result<Response, Reply> {
+pub(super) fn open(visitor: Visitor, headers: &HeaderMap, record: &mut Record) -> Result<Response, Reply> {
     let gateway = visitor.gateway.clone();
     let place = gateway.sessions.take_place(&visitor).ok_or_else(|| too_many_sessions("null"))?;
     let (id, endpoint) = (Uuid::new_v4(), &visitor.endpoint);
-    let base = endpoint.config.public_url.as_ref().map_or("", |url| url.path().trim_end_matches('/'));
+    let (paths, public_url) = (&endpoint.config.paths, &endpoint.config.public_url);
+    let forwarded = headers.get("x-forwarded-prefix").and_then(|prefix| prefix.to_str().ok());
+    let forwarded = forwarded.filter(|prefix| paths.trust_forwarded_prefix && Paths::is_plain(prefix));
+    let base = paths.prefix.as_deref().or(forwarded).or(public_url.as_ref().map(url::Url::path));
+    let base = base.unwrap_or_default().trim_end_matches('/');
     let greeting =
         format!("event: endpoint\ndata: {base}{}/messages?sessionId={id}\n\n", endpoint.path_prefix());
     let (duplex, queued) = Duplex::new(&visitor);

@@ -91,6 +91,12 @@ async fn respond(gateway: Arc<Gateway>, request: Request, peer: Peer) -> Respons
 }
 
 fn door(snapshot: &Snapshot, path: &str) -> Option<(Arc<Endpoint>, Door)> {
+    let paths = &snapshot.config.paths;
+    for (alias, door) in [(&paths.mcp, Door::Streamable), (&paths.sse, Door::LegacyStream)] {
+        if alias.as_ref().is_some_and(|alias| alias.trim_end_matches('/') == path) {
+            return Some((snapshot.endpoint(None)?.clone(), door));
+        }
+    }
     let (prefix, last) = path.rsplit_once('/')?;
     let door = match last {
         "mcp" => Door::Streamable,
@@ -129,7 +135,7 @@ async fn enter(
             streamable::get_or_delete(visitor, &request, &mut record)
         }
         (Door::Streamable, _) => Ok(response::method_not_allowed("GET, POST, DELETE")),
-        (Door::LegacyStream, &Method::GET) => legacy_sse::open(visitor, &mut record),
+        (Door::LegacyStream, &Method::GET) => legacy_sse::open(visitor, headers, &mut record),
         (Door::LegacyStream, _) => Ok(response::method_not_allowed("GET")),
         (Door::LegacyPost, &Method::POST) => {
             return Box::pin(legacy_sse::post(visitor, request, record)).await;

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use tollhouse_config::{self as config, Transport};
+use tollhouse_config as config;
 use tollhouse_observe::{Gauge, Leg, Observer, Upstream};
 use tollhouse_upstream::{Failure, Reading};
 
@@ -25,11 +25,7 @@ pub(crate) struct Site {
 
 impl ServerLabel {
     pub(crate) fn new(name: &str, config: &config::Server) -> Self {
-        let expected_transport = match config.transport {
-            _ if config.url.is_none() => "stdio",
-            Transport::Sse => "sse",
-            _ => "streamable-http",
-        };
+        let expected_transport = config.transport_name();
         Self {
             name: name.to_owned(),
             origin: config.url.as_ref().map(tollhouse_net::display_url).unwrap_or_default(),

@@ -9,7 +9,7 @@ use uuid::Uuid;
 
 use crate::json_line::JsonLine;
 use crate::mask::names_a_credential;
-use crate::request::{Kind, Request};
+use crate::request::{Kind, Outcome, Request};
 
 /// The outcome of the record that stands for those that there was no room for.
 pub const UNRECORDED: &str = "unrecorded";
@@ -74,6 +74,26 @@ pub(crate) fn of_gap(count: u64) -> Row {
     Row {
         ended_at: now.as_microsecond(),
         outcome: UNRECORDED.to_owned(),
+        body: line.finish(),
+        ..Row::default()
+    }
+}
+
+pub(crate) fn of_refusal(server: &str, host: &str, detail: &str) -> Row {
+    let (now, outcome) = (Timestamp::now(), Outcome::Denied.as_str());
+    let mut line = begin(Uuid::now_v7(), now);
+    line.text("method", "network/connect")
+        .text("server", server)
+        .text("host", host)
+        .text("outcome", outcome)
+        .text("detail", detail);
+    line.objects("checks", &["egress"], |line, check| {
+        _ = line.text("check", check).text("verdict", "refuse")
+    });
+    Row {
+        ended_at: now.as_microsecond(),
+        server: column(server),
+        outcome: outcome.to_owned(),
         body: line.finish(),
         ..Row::default()
     }

@@ -13,7 +13,7 @@ use clap::{Args, Subcommand};
 use jiff::tz::TimeZone;
 use jiff::{Timestamp, civil};
 use serde_json::json;
-use tollhouse_config::Environment;
+
 use tollhouse_observe::Outcome;
 use tollhouse_observe::audit::{Filter, Head, Order, Reader, Stored, UNRECORDED, Verified, filter_for_id};
 use uuid::Uuid;
@@ -225,7 +225,7 @@ impl Log {
     async fn open(&self) -> Result<Reader> {
         let default = Some(PathBuf::from(DEFAULT_FILE)).filter(|file| self.files.is_empty() && file.exists());
         let (environment, files): (_, Vec<_>) =
-            (Environment::of_process(), self.files.iter().cloned().chain(default).collect());
+            (crate::home::environment(), self.files.iter().cloned().chain(default).collect());
         let storage = tollhouse_config::load_storage(&environment, &files)?;
         Ok(Reader::open(&storage, environment.state_folder().as_deref()).await?)
     }

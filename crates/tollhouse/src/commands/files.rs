@@ -19,10 +19,10 @@ use crate::terminal::{self, counted};
 #[derive(Args)]
 pub(crate) struct CheckArguments {
     #[command(flatten)]
-    config: ConfigFiles,
+    pub(super) config: ConfigFiles,
     /// `json` prints the faults and warnings as data
     #[arg(long, value_enum, default_value_t)]
-    format: Format,
+    pub(super) format: Format,
 }
 
 impl ConfigFiles {
@@ -40,7 +40,11 @@ impl ConfigFiles {
     }
 
     pub(crate) fn load(self) -> Result<Loaded, Report> {
-        tollhouse_config::load(&self.into_inputs(), &tollhouse_policy::diagnose)
+        tollhouse_config::load_in(
+            &crate::home::environment(),
+            &self.into_inputs(),
+            &tollhouse_policy::diagnose,
+        )
     }
 }
 

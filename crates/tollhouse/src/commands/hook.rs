@@ -60,11 +60,10 @@ pub(crate) fn run(Command::Test(arguments): Command) -> Result<ExitCode> {
         ensure!(is_object, r#"`{flag}` must be a JSON object, such as '{{"key": "value"}}'"#);
     }
     // A filter server that does not start says why in the log.
-    logging::start(logging::Options {
-        log_format: Format::Text,
-        log_level: logging::Level::Warn,
-        debug: false,
-    })?;
+    logging::start(
+        logging::Options { log_format: Format::Text, log_level: logging::Level::Warn, debug: false },
+        None,
+    )?;
     let loaded = config.load()?;
     terminal::print_report(&loaded.warnings);
     let sample = Sample { server, tool, arguments: args, result, user };

@@ -61,7 +61,7 @@ pub(crate) enum Listed {
 
 #[derive(Args)]
 pub(crate) struct Target {
-    /// An endpoint, or the name of a server in the configuration, which is then used directly
+    /// An endpoint, a workload, or a server in the configuration, which is then used directly
     #[arg(long, value_name = "URL|NAME", default_value = "http://127.0.0.1:4483/mcp")]
     server: String,
     /// Where to look up a server's name
@@ -180,10 +180,20 @@ impl Target {
     }
 
     fn settings(&self) -> Result<Reached> {
-        if !self.server.contains("://") {
-            return self.configured();
-        }
-        let url = Url::parse(&self.server).context("`--server` is not a valid URL")?;
+        let workload = || crate::home::workloads().ok()?.get(&self.server).ok();
+        let address = if self.server.contains("://") {
+            self.server.clone()
+        } else {
+            match (self.configured(), workload()) {
+                (Err(_), Some(workload)) if workload.is_serving() => workload.config.url(),
+                (Err(_), Some(_)) => bail!(
+                    "the workload `{0}` is not running; start it with `tollhouse start {0}`",
+                    self.server
+                ),
+                (configured, _) => return configured,
+            }
+        };
+        let url = Url::parse(&address).context("`--server` is not a valid URL")?;
         if !matches!(url.scheme(), "http" | "https") {
             bail!("`--server` must be an http or https URL");
         }
@@ -207,7 +217,7 @@ impl Target {
         let name = &self.server;
         if let Some(missing) = self.files.iter().find(|file| !file.exists()) {
             bail!(
-                "`{name}` is not a URL, and there is no `{}` to look it up in; give a URL or `-c FILE`",
+                "`{name}` is not a URL or a workload, and there is no `{}` to look it up in; give a URL or `-c FILE`",
                 missing.display()
             );
         }
@@ -221,6 +231,17 @@ impl Target {
         let source = Source::new(name, server, &vault).map_err(|cause| anyhow!(cause))?;
         Ok((name.clone(), server.clone(), Some(own_credentials(&Arc::new(source)))))
     }
+}
+
+/// Why a server cannot be used as it is configured, if it cannot.
+pub(super) async fn obstacle(name: &str, settings: config::Server) -> Result<Option<String>> {
+    let context = Context::passing(LIMITS, &[List::Tools]);
+    let server = Server::new(name, settings, context.clone(), None)?;
+    server.start();
+    let cause = server.settled().await.down_cause().map(str::to_owned);
+    server.stop();
+    context.shutdown().await;
+    Ok(cause)
 }
 
 fn hint(cause: &str) -> &'static str {

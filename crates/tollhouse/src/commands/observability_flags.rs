@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use clap::Args;
 use tollhouse_config::{ObservabilityFlags, Secret};
 
-#[derive(Args)]
+#[derive(Args, Clone, Default, PartialEq)]
 #[command(next_help_heading = "Audit events and telemetry")]
 pub(crate) struct Flags {
     /// Also write ToolHive's audit events, to stdout

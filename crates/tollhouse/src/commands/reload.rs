@@ -7,14 +7,17 @@ use std::time::Duration;
 
 use anyhow::Result;
 use tokio::signal::unix::Signal;
-use tollhouse_config::{Config, Environment, Inputs, Report, Secret, Severity};
+use tollhouse_config::{Config, Environment, Inputs, Membership, Report, Secret, Severity};
 use tollhouse_gateway::Gateway;
+use tollhouse_secrets::Secrets;
 
 use crate::cli::Format;
-use crate::{logging, terminal};
+use crate::{home, logging, terminal};
 
 /// Looking is the one way that also sees files replaced by a rename, a swapped link or another machine.
 const LOOK_INTERVAL: Duration = Duration::from_millis(100);
+
+const LOOKS_PER_GROUP_LOOK: u64 = 3;
 
 pub(super) struct Source {
     inputs: Inputs,
@@ -23,25 +26,44 @@ pub(super) struct Source {
     watched: Vec<PathBuf>,
     /// How they looked before they were last read.
     marks: Vec<Mark>,
+    environment: Box<dyn Fn() -> Environment>,
+    /// The groups that were looked up, and what was found.
+    groups: Vec<Membership>,
 }
 
 /// What tells one state of a file from another. Nothing, while it is missing.
 type Mark = Option<[i128; 5]>;
 
 impl Source {
-    pub(super) fn new(inputs: Inputs, format: Format, serves_http: bool) -> Self {
-        Self { watched: inputs.files.clone(), marks: Vec::new(), inputs, format, serves_http }
+    pub(super) fn new(
+        inputs: Inputs,
+        format: Format,
+        serves_http: bool,
+        environment: Box<dyn Fn() -> Environment>,
+    ) -> Self {
+        Self {
+            watched: inputs.files.clone(),
+            marks: Vec::new(),
+            inputs,
+            format,
+            serves_http,
+            environment,
+            groups: Vec::new(),
+        }
     }
 
     pub(super) fn load(&mut self) -> Result<Config> {
         let before: Vec<_> = self.watched.iter().cloned().zip(self.look()).collect();
-        let environment = Environment::of_process();
+        let environment = (self.environment)();
         let loaded = tollhouse_config::load_in(&environment, &self.inputs, &tollhouse_policy::diagnose);
         let tls = loaded
             .iter()
             .flat_map(|loaded| &loaded.config.tls)
             .flat_map(|tls| [&tls.cert_file, &tls.key_file]);
-        let read = environment.files_read().into_iter().chain(tls.cloned());
+        let secrets =
+            home::secrets().ok().filter(|_| !environment.secrets_used().is_empty() || loaded.is_err());
+        let read = environment.files_read().into_iter().chain(tls.cloned()).chain(secrets.map(Secrets::file));
+        self.groups = environment.groups_used();
         // After a fault, the mending may be in a file that loading did not get to.
         self.watched = read.chain(self.watched.drain(..).filter(|_| loaded.is_err())).collect();
         self.watched.sort_unstable();
@@ -94,10 +116,14 @@ impl Source {
     /// Waits for a change that has come to rest. Half a file may be valid, and lack its policy.
     async fn changed(&self) {
         let mut last = self.marks.clone();
-        loop {
+        for look in 1_u64.. {
             tokio::time::sleep(LOOK_INTERVAL).await;
             let now = self.look();
-            if now != self.marks && now == last {
+            let has_other_members =
+                || self.groups.iter().any(|(group, members)| home::members(group) != *members);
+            if now == last
+                && (now != self.marks || look.is_multiple_of(LOOKS_PER_GROUP_LOOK) && has_other_members())
+            {
                 return;
             }
             last = now;

@@ -2,6 +2,7 @@
 
 use std::convert::Infallible;
 use std::io;
+use std::path::Path;
 use std::process::ExitCode;
 use std::sync::Arc;
 
@@ -25,6 +26,9 @@ use crate::terminal::counted;
 pub(crate) struct Arguments {
     #[command(flatten)]
     config: ConfigFiles,
+    /// Also serve the running workloads of this group, as they come and go
+    #[arg(long)]
+    group: Option<String>,
     /// The address to listen on, instead of the one in `listen`
     #[arg(long)]
     host: Option<String>,
@@ -56,19 +60,25 @@ struct Signals {
 }
 
 pub(crate) fn run(arguments: Arguments) -> Result<ExitCode> {
-    let Arguments { config, host, port, stdio, gateway: endpoint, log, observability } = arguments;
-    logging::start(log)?;
-    allow_many_connections();
-    let mut source = Source::new(
-        Inputs { host, port, observability: observability.into(), ..config.into_inputs() },
-        log.log_format,
-        !stdio,
-    );
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let outcome = runtime.block_on(serve(&mut source, stdio, endpoint.as_deref(), log.log_format));
-    // A read of stdin cannot be interrupted, so its thread is not waited for.
-    runtime.shutdown_background();
-    match outcome {
+    let Arguments { config, group, host, port, stdio, gateway: endpoint, log, observability } = arguments;
+    let mut inputs =
+        Inputs { group, host, port, observability: observability.into(), ..config.into_inputs() };
+    if inputs.group.is_some() && inputs.files == [Path::new("tollhouse.yaml")] {
+        inputs.files.retain(|file| file.exists());
+    }
+    run_with(inputs, log, stdio, endpoint.as_deref())
+}
+
+pub(super) fn run_with(
+    inputs: Inputs,
+    log: logging::Options,
+    is_stdio: bool,
+    endpoint: Option<&str>,
+) -> Result<ExitCode> {
+    logging::start(log, None)?;
+    let mut source = Source::new(inputs, log.log_format, !is_stdio, Box::new(crate::home::environment));
+    let greeting = async |gateway: &Gateway, base_url| greet(gateway, base_url, log.log_format).await;
+    match super::block_on(serve(&mut source, is_stdio, endpoint, greeting)) {
         Err(error) if log.log_format == Format::Json => {
             source.report_error(&error);
             Ok(ExitCode::FAILURE)
@@ -77,7 +87,14 @@ pub(crate) fn run(arguments: Arguments) -> Result<ExitCode> {
     }
 }
 
-async fn serve(source: &mut Source, is_stdio: bool, endpoint: Option<&str>, format: Format) -> Result<()> {
+/// `watch` runs beside the gateway, and returns only to stop it. It is given the gateway's URL, if it has one.
+pub(super) async fn serve(
+    source: &mut Source,
+    is_stdio: bool,
+    endpoint: Option<&str>,
+    watch: impl AsyncFnOnce(&Gateway, Option<String>) -> Result<Infallible>,
+) -> Result<()> {
+    allow_many_connections();
     let mut signals = Signals::catch()?;
     let config = source.load()?;
     if is_stdio && config.audit.events.as_ref().is_some_and(|events| events.file.is_none()) {
@@ -102,15 +119,8 @@ async fn serve(source: &mut Source, is_stdio: bool, endpoint: Option<&str>, form
         )?;
         gateway.open_vault().await?;
         let (front, base_url) = Front::new(&gateway, listener, endpoint).await?;
-        run_until_stopped(
-            &gateway,
-            front,
-            source,
-            signals,
-            public_url.filter(|_| !is_stdio).or(base_url),
-            format,
-        )
-        .await
+        let watching = watch(&gateway, public_url.filter(|_| !is_stdio).or(base_url));
+        run_until_stopped(&gateway, front, source, signals, watching).await
     };
     let outcome = served.await;
     observer.close().await?;
@@ -122,8 +132,7 @@ async fn run_until_stopped(
     front: Front,
     source: &mut Source,
     signals: Signals,
-    base_url: Option<String>,
-    format: Format,
+    watching: impl Future<Output = Result<Infallible>>,
 ) -> Result<()> {
     let Signals { mut interrupt, mut terminate, hangup } = signals;
     gateway.start();
@@ -134,7 +143,7 @@ async fn run_until_stopped(
     };
     let outcome = tokio::select! {
         served = front.serve(gateway) => served,
-        Err(conflict) = greet(gateway, base_url, format) => Err(conflict),
+        Err(fault) = watching => Err(fault),
         never = source.keep_current(gateway, hangup) => match never {},
         () = draining => Ok(()),
         _ = interrupt.recv() => {

@@ -29,7 +29,9 @@ impl Formatter {
         let level = match *metadata.level() {
             Level::ERROR => ("error", BAD),
             Level::WARN => ("warn", DOUBTFUL),
-            Level::INFO => ("info", Style::new()),
+            Level::INFO if metadata.target() != tollhouse_upstream::OUTPUT_LOG_TARGET => {
+                ("info", Style::new())
+            }
             _ => ("debug", DIM),
         };
         if self.format == Format::Json {

@@ -5,8 +5,11 @@ mod format;
 mod writer;
 
 use std::cell::RefCell;
+use std::fs::File;
+use std::io::Write;
 
 use clap::{Args, ValueEnum};
+use tollhouse_upstream::OUTPUT_LOG_TARGET;
 use tracing::level_filters::LevelFilter;
 use tracing::{Event, Subscriber};
 use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
@@ -24,8 +27,7 @@ pub(crate) struct Options {
     /// `info` has a line per request; `debug` adds what servers write to stderr
     #[arg(long, value_enum, default_value_t, value_name = "LEVEL", env = "TOLLHOUSE_LOG_LEVEL")]
     pub(crate) log_level: Level,
-    /// The same as `--log-level debug`
-    #[arg(long)]
+    #[arg(from_global)]
     pub(crate) debug: bool,
 }
 
@@ -38,9 +40,22 @@ pub(crate) enum Level {
     Debug,
 }
 
-struct Log(Formatter);
+struct Log {
+    formatter: Formatter,
+    /// Whether what servers write is shown.
+    shows_output: bool,
+    /// Where that is kept instead, for a workload.
+    output: Option<File>,
+}
 
-pub(crate) fn start(options: Options) -> anyhow::Result<()> {
+impl Options {
+    /// For commands that only have `--debug`.
+    pub(crate) fn plain(debug: bool) -> Self {
+        Self { log_format: Format::Text, log_level: Level::Info, debug }
+    }
+}
+
+pub(crate) fn start(options: Options, output: Option<File>) -> anyhow::Result<()> {
     let level = match options.log_level {
         _ if options.debug => LevelFilter::DEBUG,
         Level::Error => LevelFilter::ERROR,
@@ -49,7 +64,12 @@ pub(crate) fn start(options: Options) -> anyhow::Result<()> {
         Level::Debug => LevelFilter::DEBUG,
     };
     writer::start()?;
-    let subscriber = tracing_subscriber::registry().with(Log(Formatter::new(options.log_format))).with(level);
+    let log = Log {
+        formatter: Formatter::new(options.log_format),
+        shows_output: level == LevelFilter::DEBUG,
+        output,
+    };
+    let subscriber = tracing_subscriber::registry().with(log).with(level);
     Ok(tracing::subscriber::set_global_default(subscriber)?)
 }
 
@@ -65,9 +85,19 @@ impl<S: Subscriber> Layer<S> for Log {
         }
         SCRATCH.with_borrow_mut(|(fields, line)| {
             fields.read(event);
+            if metadata.target() == OUTPUT_LOG_TARGET {
+                if let Some(mut file) = self.output.as_ref() {
+                    let said = fields.get("message").unwrap_or_default();
+                    let _ = file
+                        .write_all(format!("{}\n", said.strip_prefix("stderr: ").unwrap_or(said)).as_bytes());
+                }
+                if !self.shows_output {
+                    return;
+                }
+            }
             line.clear();
             // Writing to a string cannot fail.
-            let _ = self.0.format(metadata, fields, line);
+            let _ = self.formatter.format(metadata, fields, line);
             write(line);
         });
     }

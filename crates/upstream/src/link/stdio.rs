@@ -7,20 +7,19 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncWriteExt, BufReader, BufWriter};
-use tokio::process::ChildStdin;
+use tokio::io::{AsyncWrite, AsyncWriteExt, BufWriter};
 use tokio::sync::mpsc;
 use tokio::time::timeout;
 use tollhouse_runtime::Process;
-use tollhouse_wire::{Frame, LineDecoder, Piece};
+use tollhouse_wire::Frame;
 
 use super::{Link, Transport};
 use crate::connector::Connector;
 use crate::failure::Failure;
+use crate::output::{note_output, read_lines};
 
 const QUEUED_LINES: usize = 16;
-const LAST_WORDS: usize = 8;
-const STDERR_LINE_LIMIT: usize = 4096;
+
 /// For the exit status and the last output to arrive once either has. A descendant may hold the pipes open.
 const AFTERMATH: Duration = Duration::from_millis(500);
 
@@ -80,19 +79,10 @@ async fn attend(
     queued: mpsc::Receiver<Bytes>,
     last_words: &Mutex<VecDeque<String>>,
 ) -> String {
-    let Process { stdin, stdout, stderr, mut running } = process;
+    let Process { stdin, stdout, stderr, mut running, route: _route } = process;
     let connector = &link.connector;
     let messages = read_lines(stdout, connector.context.limits().size, |piece| link.receive(piece));
-    let words = read_lines(stderr, STDERR_LINE_LIMIT, |piece| {
-        let Piece::Whole(line) = piece else { return };
-        let line = connector.secrets.hide(String::from_utf8_lossy(&line).trim_end());
-        tracing::debug!(server = connector.name, "stderr: {line}");
-        let mut last_words = last_words.lock();
-        if last_words.len() == LAST_WORDS {
-            last_words.pop_front();
-        }
-        last_words.push_back(line);
-    });
+    let words = note_output(stderr, &connector.name, &connector.secrets, last_words);
     let mut messages = std::pin::pin!(futures_util::future::maybe_done(messages));
     let mut words = std::pin::pin!(futures_util::future::maybe_done(words));
     tokio::select! {
@@ -112,22 +102,10 @@ async fn attend(
     }
 }
 
-async fn read_lines(pipe: impl AsyncRead + Unpin, limit: usize, mut take: impl FnMut(Piece)) {
-    let mut reader = BufReader::with_capacity(limit.min(64 * 1024), pipe);
-    let mut decoder = LineDecoder::new(limit);
-    while let Ok(mut chunk @ [_, ..]) = reader.fill_buf().await {
-        let length = chunk.len();
-        while let Some(piece) = decoder.decode(&mut chunk) {
-            take(piece);
-        }
-        reader.consume(length);
-        // A server that floods its pipe must not keep the thread to itself.
-        tokio::task::yield_now().await;
-    }
-    decoder.finish().map(take);
-}
-
-async fn write_lines(stdin: ChildStdin, mut queued: mpsc::Receiver<Bytes>) -> std::io::Result<()> {
+async fn write_lines(
+    stdin: impl AsyncWrite + Unpin,
+    mut queued: mpsc::Receiver<Bytes>,
+) -> std::io::Result<()> {
     let mut stdin = BufWriter::new(stdin);
     while let Some(line) = queued.recv().await {
         stdin.write_all(&line).await?;

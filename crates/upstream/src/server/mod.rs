@@ -101,6 +101,7 @@ impl Server {
     pub fn stop(&self) {
         self.stopped.cancel();
         self.instances.close_all("the gateway stopped it");
+        self.connector.hosted.store(None);
     }
 
     pub fn is_stopped(&self) -> bool {
@@ -132,6 +133,7 @@ impl Server {
     /// Whether a remote server takes a connection. No request is sent.
     pub async fn knock(&self) -> Result<(), Failure> {
         let Some(remote) = &self.connector.remote else { return Ok(()) };
+        self.connector.await_service().await?;
         Ok(remote.client.knock().await?)
     }
 

@@ -25,7 +25,7 @@ const IGNORED: [(&str, &str); 6] = [
 /// The `auth_server` that goes with a vMCP file, if any does.
 pub(super) fn lower(file: &Node, environment: &Environment, report: &mut Report) -> Option<Node> {
     let beside = Path::new(&file.span.source.name).with_file_name(FILE_NAME);
-    let mut config = if let Some(inline) = file.get("authServer") {
+    let config = if let Some(inline) = file.get("authServer") {
         require(inline, "runConfig", "authServer.runConfig is required", report).cloned()
     } else if file.span.source.folder().join(FILE_NAME).exists() {
         read(&beside, environment, report)
@@ -33,11 +33,19 @@ pub(super) fn lower(file: &Node, environment: &Environment, report: &mut Report)
         return None;
     }
     .unwrap_or_else(|| file.derive(Value::Faulty));
+    Some(lower_settings(config, environment, report))
+}
+
+pub(in crate::import) fn lower_settings(
+    mut config: Node,
+    environment: &Environment,
+    report: &mut Report,
+) -> Node {
     config.make_literal();
     drop_nulls(&mut config);
     drop_unknown_keys(&mut config, &shape(), report);
     check::foreign(&mut config, &shape(), environment, report);
-    Some(if config.is_faulty() { config } else { server(&config, report) })
+    if config.is_faulty() { config } else { server(&config, report) }
 }
 
 fn server(config: &Node, report: &mut Report) -> Node {

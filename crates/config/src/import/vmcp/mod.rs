@@ -1,13 +1,13 @@
 //! ToolHive's Virtual MCP Server file. Messages that ToolHive also gives use its words.
 
 mod aggregation;
-mod auth_server;
+pub(super) mod auth_server;
 mod incoming;
-mod outgoing;
-mod rate_limits;
+pub(super) mod outgoing;
+pub(super) mod rate_limits;
 mod shape;
 
-use super::{audit, telemetry, warn_ignored};
+use super::{audit, group, telemetry, warn_ignored};
 use crate::check::{self, unavailable};
 use crate::tree::{Map, Node, Value};
 use crate::{Environment, Report, suggest};
@@ -35,11 +35,15 @@ pub(super) fn lower(mut file: Node, supplied: &Map, environment: &Environment, r
         servers.entry(name.clone()).or_insert_with(|| server.derive_map());
     }
     if servers.is_empty() && !file.get("backends").is_some_and(Node::is_faulty) {
-        report.warning(
-            file.get("backends").or(file.get("groupRef")).unwrap_or(&file).place(),
-            "there are no `backends`, and finding a group's workloads is not available in this version",
-            "list them under `backends`, or pass a second file that has `servers`",
-        );
+        let group = file.get("groupRef").and_then(Node::text).unwrap_or_default();
+        match group::servers(group, environment, report) {
+            Ok(members) => servers = members.as_ref().and_then(Node::map).cloned().unwrap_or_default(),
+            Err(cause) => report.warning(
+                file.get("backends").or(file.get("groupRef")).unwrap_or(&file).place(),
+                format!("there are no `backends`, and {cause}"),
+                "or else list them under `backends`, or pass a second file that has `servers`",
+            ),
+        }
     }
     if let Some(server) = auth_server::lower(&file, environment, report) {
         tree.set(&["auth_server"], server);

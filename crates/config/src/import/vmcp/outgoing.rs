@@ -19,39 +19,43 @@ const STRATEGIES: [(&str, &str); 8] = [
     ("claim_injection", "claimInjection"),
 ];
 
+pub(in crate::import) fn exchange_shape() -> Shape {
+    Shape::texts(&[
+        "tokenUrl",
+        "clientId",
+        "clientSecretEnv",
+        "audience",
+        "subjectTokenType",
+        "subjectProviderName",
+    ])
+    .and([("clientSecret", Shape::secret()), ("scopes", Shape::list(Shape::text()))])
+}
+
+pub(in crate::import) fn aws_shape() -> Shape {
+    let role = Shape::texts(&["claim", "matcher", "roleArn"]).and([("priority", Shape::Any)]);
+    Shape::texts(&[
+        "region",
+        "service",
+        "fallbackRoleArn",
+        "roleClaim",
+        "sessionNameClaim",
+        "subjectProviderName",
+    ])
+    .and([("roleMappings", Shape::list(role)), ("sessionDuration", Shape::Integer(900..=43_200))])
+}
+
 pub(super) fn shape() -> Shape {
     let strategy = || {
-        let exchange = [
-            "tokenUrl",
-            "clientId",
-            "clientSecretEnv",
-            "audience",
-            "subjectTokenType",
-            "subjectProviderName",
-        ];
-        let role = Shape::texts(&["claim", "matcher", "roleArn"]).and([("priority", Shape::Any)]);
-        let aws =
-            ["region", "service", "fallbackRoleArn", "roleClaim", "sessionNameClaim", "subjectProviderName"];
         Shape::record([
             ("type", Shape::text()),
             (
                 "headerInjection",
                 Shape::texts(&["headerName", "headerValueEnv"]).and([("headerValue", Shape::secret())]),
             ),
-            (
-                "awsSts",
-                Shape::texts(&aws).and([
-                    ("roleMappings", Shape::list(role)),
-                    ("sessionDuration", Shape::Integer(900..=43_200)),
-                ]),
-            ),
+            ("awsSts", aws_shape()),
             ("claimInjection", Shape::record([("claims", Shape::list(Shape::text()))])),
             ("obo", Shape::Any),
-            (
-                "tokenExchange",
-                Shape::texts(&exchange)
-                    .and([("clientSecret", Shape::secret()), ("scopes", Shape::list(Shape::text()))]),
-            ),
+            ("tokenExchange", exchange_shape()),
             ("upstreamInject", Shape::texts(&["providerName"])),
             ("xaa", Shape::Any),
         ])
@@ -132,7 +136,7 @@ fn settings_of(strategy: &Node, place: &str, report: &mut Report) -> Option<Node
     Some(settings)
 }
 
-fn exchange(block: &Node, credentials: &mut Node, report: &mut Report) -> Option<()> {
+pub(in crate::import) fn exchange(block: &Node, credentials: &mut Node, report: &mut Report) -> Option<()> {
     require(block, "tokenUrl", "tokenExchange requires tokenUrl field", report)?;
     if let Some(secret) = block.get("clientSecretEnv").and_then(from_variable) {
         credentials.set(&["client_secret"], secret);
@@ -158,7 +162,7 @@ fn exchange(block: &Node, credentials: &mut Node, report: &mut Report) -> Option
     Some(())
 }
 
-fn aws(block: &Node, credentials: &mut Node, report: &mut Report) -> Option<()> {
+pub(in crate::import) fn aws(block: &Node, credentials: &mut Node, report: &mut Report) -> Option<()> {
     require(block, "region", "awsSts requires region field", report)?;
     copy_keys(
         block,

@@ -7,7 +7,7 @@ use crate::import::exact_names;
 use crate::tree::{Node, Value};
 
 /// The entries of `rate_limits`.
-pub(super) fn lower(block: &Node, report: &mut Report) -> Vec<Node> {
+pub(in crate::import) fn lower(block: &Node, report: &mut Report) -> Vec<Node> {
     let mut limits = buckets(block, "", report);
     for tool in block.items_at(&["tools"]) {
         let Some(name) = require(tool, "name", "a tool's name is required", report) else { continue };
@@ -37,7 +37,7 @@ fn buckets(holder: &Node, prefix: &str, report: &mut Report) -> Vec<Node> {
     limits
 }
 
-pub(super) fn shape() -> Shape {
+pub(in crate::import) fn shape() -> Shape {
     let bucket = || Shape::record([("maxTokens", Shape::text()), ("refillPeriod", Shape::text())]);
     let tool = Shape::record([("name", Shape::text()), ("shared", bucket()), ("perUser", bucket())]);
     Shape::record([("shared", bucket()), ("perUser", bucket()), ("tools", Shape::list(tool))])
