@@ -21,6 +21,8 @@ pub(crate) enum Dialect {
 
 const RENAMED: &[(&str, &str)] = &[
     ("cmd", "command"),
+    ("disabled_tools", "disabledTools"),
+    ("enabled_tools", "enabledTools"),
     ("environment", "env"),
     ("envs", "env"),
     ("httpUrl", "url"),
@@ -29,6 +31,13 @@ const RENAMED: &[(&str, &str)] = &[
     ("transport", "type"),
     ("transportType", "type"),
     ("uri", "url"),
+];
+
+/// Members that hold a number, each with its unit and the member that holds it as a duration.
+const TIMEOUTS: &[(&str, &str, &str)] = &[
+    ("startup_timeout_ms", "ms", "start_timeout"),
+    ("startup_timeout_sec", "s", "start_timeout"),
+    ("tool_timeout_sec", "s", "timeout"),
 ];
 
 const MAY_HOLD_VARIABLES: &[&str] = &["command", "args", "env", "cwd", "url", "headers"];
@@ -67,6 +76,11 @@ fn rename(server: &mut Server) {
             && let Some(value) = server.shift_remove(*theirs)
         {
             server.insert((*common).to_owned(), value);
+        }
+    }
+    for (theirs, unit, common) in TIMEOUTS {
+        if let Some(number) = take(server, theirs, Value::as_f64) {
+            server.insert((*common).to_owned(), format!("{number}{unit}").into());
         }
     }
     if let Some(kind) = server.get_mut("type") {

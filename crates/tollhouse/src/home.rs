@@ -81,9 +81,10 @@ pub(crate) fn secrets() -> Result<&'static Secrets> {
 
 pub(crate) fn secret(name: &str) -> Result<String> {
     let spare = if name.starts_with(SYSTEM_PREFIX) { spare_secrets(false)? } else { None };
-    Ok(spare
-        .and_then(|spare| spare.get(name).ok())
-        .map_or_else(|| Ok::<_, anyhow::Error>(secrets()?.get(name)?), Ok)?)
+    match spare.map(|spare| spare.get(name)) {
+        Some(Ok(value)) => Ok(value),
+        _ => Ok(secrets()?.get(name)?),
+    }
 }
 
 pub(crate) fn keep_system_secret(name: &str, value: &str) -> Result<()> {

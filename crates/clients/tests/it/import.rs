@@ -61,7 +61,7 @@ fn codex_and_vibe_name_variables_in_members() {
         "[mcp_servers.a]\ncommand = '${X}'\nenv = {A = '1'}\nenv_vars = ['A', 'B']\nenabled_tools = ['t']\n\
          [mcp_servers.b]\nurl = 'u'\nbearer_token_env_var = 'T'\nhttp_headers = {H = 'h'}\n\
          env_http_headers = {H = 'V', I = 'W'}\nenabled = false\n",
-        &json!({"a": {"command": "$${X}", "env": {"A": "1", "B": "${B:-}"}, "enabled_tools": ["t"]},
+        &json!({"a": {"command": "$${X}", "env": {"A": "1", "B": "${B:-}"}, "enabledTools": ["t"]},
             "b": {"url": "u", "headers": {"H": "${V:-h}", "I": "${W:-}", "Authorization": "Bearer ${T}"},
                 "disabled": true}}),
     );

@@ -93,7 +93,15 @@ fn the_manual_lists_every_client_with_its_file() {
             assert!(manual.contains(&row), "{row}");
         }
     }
-    assert_eq!(MANUAL.lines().filter(|line| line.starts_with("| `")).count(), CLIENTS.len());
+    assert_eq!(
+        MANUAL
+            .lines()
+            .filter(|line| line.starts_with("| `")
+                && line.ends_with("` |")
+                && line.matches(" | ").count() == 2)
+            .count(),
+        CLIENTS.len()
+    );
 }
 
 #[test]

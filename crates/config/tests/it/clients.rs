@@ -207,5 +207,5 @@ fn no_restriction_beside_the_servers_is_lost() {
         assert!(case.load().unwrap_err().to_string().contains("may restrict access"), "{extra}");
     }
     let sandboxed = file("c.json", r#"{"mcpServers": {"s": {"command": "x", "permissions": {}}}}"#);
-    check(&sandboxed, &["error c.json:1:39 | `permissions`"]);
+    assert!(sandboxed.config().servers[0].is_isolated());
 }

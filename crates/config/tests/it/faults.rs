@@ -84,7 +84,6 @@ fn reserved_keys_are_named() {
         &yaml("pinning: {}\nservers: {a: {image: x}}\ngateways: {g: {approvals: []}}"),
         &[
             "error t.yaml:1:1 | `pinning` is not available in this version",
-            "error t.yaml:2:15 | `image` is not available",
             "error t.yaml:3:16 | `approvals` is not available",
         ],
     );
@@ -95,7 +94,7 @@ fn malformed_variables_are_faults() {
     check(
         &yaml("servers: {}\nname: a ${secret:x} ${1} ${env:X} ${file:gone} ${A:?say this} ${B"),
         &[
-            "error t.yaml:2:9 | `${secret:NAME}` is not available",
+            "error t.yaml:2:9 | there is none",
             "error t.yaml:2:21 | not the name | `$${`",
             "error t.yaml:2:26 | `${env:…}`",
             "error t.yaml:2:35 | `gone`: it does not exist",

@@ -10,6 +10,7 @@ mod model;
 mod observability;
 mod policies;
 mod properties;
+mod run_configs;
 mod samples;
 mod saved_files;
 mod secrets;

@@ -3,6 +3,7 @@ use proptest::prelude::*;
 use proptest::sample::select;
 use proptest::test_runner::RngSeed;
 use serde_json::{Value, json};
+use tollhouse_config::{HostRule, Hosts, Mount, Package};
 
 use crate::support::file;
 
@@ -62,6 +63,35 @@ proptest! {
     #[test]
     fn any_bytes_get_a_verdict(bytes in vec(any::<u8>(), 0..60)) {
         assert_verdict("t", &bytes);
+    }
+
+    #[test]
+    fn a_host_has_one_spelling(text in r"(\[|::|ffff:|0x7f|127|1|0|\.|\.|a|B|é|%41|-|\]|/|@| ){1,8}", port in 1_u16..) {
+        let own = match Hosts::exactly(&text) {
+            Some(Hosts::Name(name)) => name,
+            Some(Hosts::Address(address)) => address.to_string(),
+            _ => return Ok(()),
+        };
+        prop_assert!(own.chars().all(|c| c.is_ascii_lowercase() || c.is_ascii_digit() || "-_.:".contains(c)));
+        prop_assert_eq!(Hosts::exactly(&own), Hosts::exactly(&text));
+        let rule = if own.contains(':') { format!("[{own}]:{port}") } else { format!("{own}:{port}") };
+        prop_assert_eq!(HostRule::try_from(rule).ok().map(|rule| rule.hosts), Hosts::exactly(&text));
+    }
+
+    #[test]
+    fn a_mount_s_place_is_clean_and_never_the_root(text in r"(volume://|/|a):?(/|/|\.|\.\.|a|:|é){0,8}") {
+        if let Ok(Mount { target: Some(place), .. }) = Mount::try_from(text) {
+            prop_assert!(place.is_absolute() && place.parent().is_some() && !place.iter().any(|part| part == ".."));
+        }
+    }
+
+    #[test]
+    fn a_package_is_never_an_option_and_always_gives_a_name(text in r"(npx|uvx|go)://(-|@|/|\.|a|é|=| |\[|latest){0,8}") {
+        if let Some(package) = Package::parse(&text) {
+            prop_assert!(!package.requirement().starts_with('-') && package.spec.starts_with(package.name()));
+            let slug = package.slug();
+            prop_assert!(!slug.is_empty() && slug.chars().all(|c| c.is_ascii_alphanumeric() || c == '-'));
+        }
     }
 
     #[test]

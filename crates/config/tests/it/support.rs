@@ -84,7 +84,13 @@ impl Case {
     }
 
     fn environment(&self) -> Environment {
-        Environment::new(self.folder.path(), self.variables.clone())
+        Environment::new(self.folder.path(), self.variables.clone()).with_secrets(|name| {
+            if name.ends_with("key") || name.ends_with("password") {
+                Ok(format!("secret {name}"))
+            } else {
+                Err("there is none".into())
+            }
+        })
     }
 
     pub(crate) fn load(&self) -> Result<Loaded, Report> {

@@ -171,7 +171,6 @@ fn formats_without_an_importer_are_named() {
         &yaml("apiVersion: v1\nkind: Secret\n---\na: b"),
         &["error t.yaml:2:1 | Kubernetes manifest of kind `Secret`"],
     );
-    check(&file("r.json", r#"{"name": "x", "image": "y"}"#), &["error r.json:1:15 | RunConfig"]);
     check(&file("a.json", AUTHZ), &["error a.json:1:1 | --authz-config"]);
 }
 

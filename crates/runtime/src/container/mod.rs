@@ -215,11 +215,11 @@ impl Containers {
         let (api, id) = (&self.engine.api, self.ids.last()?);
         let mut ended = pin!(async {
             match api.wait_container(id, None).next().await? {
-                Ok(_) => Some(ExitStatus::default()),
                 Err(EngineError::DockerContainerWaitError { code, .. }) => {
                     Some(ExitStatus::from_raw(i32::try_from(code).ok()? << 8))
                 }
-                Err(_) => None,
+                // Podman also gives 0 for a container that was removed before it looked.
+                _ => None,
             }
         });
         if let Some(status) = keeper.stop.run_until_cancelled(&mut ended).await {

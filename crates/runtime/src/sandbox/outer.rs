@@ -12,6 +12,8 @@ use rustix::thread::{
     CapabilitySet, CapabilitySets, capabilities, configure_capability_in_ambient_set, set_capabilities,
 };
 
+use tokio::signal::unix::{SignalKind, signal};
+
 use super::{confine, launch};
 use crate::error::{Explain, Result};
 use crate::internal::block_on;
@@ -33,6 +35,8 @@ pub(crate) fn run(is_isolated: bool) -> Result<ExitCode> {
     }
     // No thread can be started from here on.
     block_on(async {
+        // The signal is for the server, and this process has to outlast it.
+        let _caught = signal(SignalKind::terminate()).explain("cannot catch signals")?;
         let spawn = || {
             tokio::process::Command::from(own_command()?)
                 .args([INTERNAL, "init"])

@@ -58,13 +58,21 @@ pub(super) fn run(arguments: &Arguments) -> Result<ExitCode> {
 
 /// Gives the image's name, unless the package was installed for the sandbox.
 async fn build(arguments: &Arguments, server: &Server, recipe: &Recipe) -> Result<Option<String>> {
+    let needs_image = arguments.tag.is_some() || !arguments.args.is_empty();
     if server.runtime != Runtime::Sandbox {
-        let engine = Engine::find(server.runtime).await?;
-        return Ok(Some(
-            engine.build(recipe, &arguments.args, arguments.tag.as_deref(), true, &reporter()).await?,
-        ));
-    }
-    if arguments.tag.is_some() || !arguments.args.is_empty() {
+        match Engine::find(server.runtime).await {
+            Ok(engine) => {
+                return Ok(Some(
+                    engine
+                        .build(recipe, &arguments.args, arguments.tag.as_deref(), true, &reporter())
+                        .await?,
+                ));
+            }
+            Err(missing) if needs_image => return Err(missing.into()),
+            // Whether the sandbox may stand in is decided as for `run`.
+            Err(_) => {}
+        }
+    } else if needs_image {
         return Err(wrong_usage("a tag and arguments are for an image, and the sandbox has none"));
     }
     let processes = Processes::default();
