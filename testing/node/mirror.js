@@ -1,4 +1,4 @@
-// A mirror of the installed packages, for npm, pip, uv and Go: `mirror.js HOST PORT`. Prints its URL.
+// A mirror of the installed packages, for npm, pip, uv and Go: `mirror.js HOST PORT [--until-eof]`. Prints its URL.
 
 import { createServer } from "node:http";
 import { go } from "./mirror/go.js";
@@ -13,7 +13,8 @@ import { pypi } from "./mirror/pypi.js";
 /** @type {Map<string, Index>} */
 const indexes = new Map(Object.entries({ go, npm, pypi }));
 
-const [host, port] = process.argv.slice(2);
+const [host, port, option] = process.argv.slice(2);
+if (option === "--until-eof") process.stdin.on("end", () => process.exit()).resume();
 if (!host || !/^\d+$/.test(port)) {
   console.error("Usage: node mirror.js HOST PORT");
   process.exit(2);

@@ -29,6 +29,21 @@ fn the_quickstart_does_what_the_readme_shows() {
     assert!(tail.lines().any(|line| line.contains("files_write_file") && line.contains(" by ")), "{tail}");
 }
 
+#[cfg(target_os = "linux")]
+#[test]
+fn a_workload_runs_as_its_page_shows() {
+    let site = Site::for_sandbox();
+    site.write("notes/todo.txt", "Buy milk.\n");
+    let transcript = blocks("docs/workloads.md", "console").concat();
+    let steps: Vec<_> = transcript.split("$ tollhouse ").filter_map(|step| step.split_once('\n')).collect();
+    assert!(steps.len() >= 2);
+    for (line, expected) in steps {
+        let (words, quoted) =
+            line.split_once('\'').map_or((line, None), |(words, rest)| (words, rest.strip_suffix('\'')));
+        assert_has(Output::of(site.command(words).args(quoted), "").success(), expected);
+    }
+}
+
 /// The configuration page has tests of its own, beside the code that it describes.
 #[test]
 fn every_configuration_and_policy_in_the_manual_is_valid() {

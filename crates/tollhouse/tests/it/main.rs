@@ -39,3 +39,4 @@ mod support;
 mod tasks;
 mod tasks_across;
 mod traces;
+mod workloads;

@@ -75,12 +75,12 @@ impl Project {
         let wrapper = self.wrapper.iter().map(String::as_str).filter(|_| arguments.first() == Some(&"serve"));
         let words: Vec<&str> = wrapper.chain([env!("CARGO_BIN_EXE_tollhouse")]).collect();
         let mut command = Command::new(words[0]);
-        command.args(&words[1..]).env("XDG_CONFIG_HOME", self.path("config")).envs(self.variables.clone());
         command
-            .args(arguments)
-            .current_dir(self.folder.path())
-            .env("USER", "tester")
-            .env("TOLLHOUSE_HOME", self.path("home"));
+            .args(&words[1..])
+            .env("XDG_CONFIG_HOME", self.path("config"))
+            .env("TOLLHOUSE_HOME", self.path("home"))
+            .envs(self.variables.clone());
+        command.args(arguments).current_dir(self.folder.path()).env("USER", "tester");
         command
             .env("NO_COLOR", "1")
             .env("GATEWAY_SECRET", "only-for-the-gateway")

@@ -7,6 +7,7 @@ mod real;
 mod receiver;
 mod scripted;
 mod scripted_http;
+mod site;
 mod store;
 
 use std::path::{Path, PathBuf};
@@ -25,6 +26,7 @@ pub use real::{
 };
 pub use receiver::{Pki, Receiver, signature};
 pub use scripted::{Exchange, Peer, SERVER_KINDS, Script, tool};
+pub use site::{Ground, Site, Target};
 pub use store::Store;
 
 /// Reached only when a test is failing.
