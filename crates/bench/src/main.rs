@@ -19,6 +19,7 @@ mod process;
 mod protocol;
 mod report;
 mod usage;
+mod workloads;
 
 use std::io::{Write, stderr, stdout};
 use std::path::PathBuf;
@@ -46,7 +47,7 @@ struct Options {
     #[arg(long, value_name = "N", default_value_t = 3, value_parser = value_parser!(u32).range(1..=100))]
     rounds: u32,
     /// Runs only this case. May be repeated.
-    #[arg(long, value_name = "NAME", value_parser = PossibleValuesParser::new(CASES.iter().map(|case| case.name).chain([auditing::COST, auditing::QUERY, checking::HOOK, checking::GUARDS, identity::JWT])))]
+    #[arg(long, value_name = "NAME", value_parser = PossibleValuesParser::new(CASES.iter().map(|case| case.name).chain([auditing::COST, auditing::QUERY, checking::HOOK, checking::GUARDS, identity::JWT, workloads::START, workloads::IDLE])))]
     only: Vec<String>,
     /// How to print the report.
     #[arg(long, value_enum, default_value_t = Format::Table)]
@@ -65,13 +66,17 @@ enum Format {
 enum Role {
     #[command(hide = true)]
     Backend(backend::Options),
+    #[command(hide = true)]
+    Stdio,
 }
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Result<()> {
     let options = Options::parse();
-    if let Some(Role::Backend(options)) = &options.role {
-        return backend::serve(options).await;
+    match &options.role {
+        Some(Role::Backend(options)) => return backend::serve(options).await,
+        Some(Role::Stdio) => return workloads::serve_stdio(),
+        None => {}
     }
 
     // Dropping the run ends its child processes and removes its files.
@@ -130,6 +135,14 @@ async fn run(options: Options) -> Result<()> {
     if let Some(program) = settings.gateway.as_ref().filter(|_| is_wanted(identity::JWT)) {
         writeln!(stderr(), "Measuring {}: what a repeated JWT adds to a small call", identity::JWT)?;
         report.measures.push(identity::jwt_cost(program, &settings).await?);
+    }
+    if let Some(program) = settings.gateway.as_ref().filter(|_| is_wanted(workloads::START)) {
+        writeln!(stderr(), "Measuring {}: what the sandbox adds to a start", workloads::START)?;
+        report.measures.push(workloads::start_cost(program, &settings)?);
+    }
+    if let Some(program) = settings.gateway.as_ref().filter(|_| is_wanted(workloads::IDLE)) {
+        writeln!(stderr(), "Measuring {}: the memory of a detached workload's proxy", workloads::IDLE)?;
+        report.measures.extend(workloads::idle_memory(program).await?);
     }
     match options.format {
         Format::Table => write!(stdout(), "{report}")?,

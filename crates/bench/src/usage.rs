@@ -37,20 +37,26 @@ impl CpuReading {
 }
 
 pub(crate) fn resident_mib(root: u32) -> Result<f64> {
-    memory_mib(root, "VmRSS:")
+    memory_mib(&tree(root), "VmRSS:")
+}
+
+/// Without its descendants.
+pub(crate) fn own_resident_mib(process: u32) -> Result<f64> {
+    memory_mib(&[process], "VmRSS:")
 }
 
 pub(crate) fn peak_resident_mib(root: u32) -> Result<f64> {
-    memory_mib(root, "VmHWM:")
+    memory_mib(&tree(root), "VmHWM:")
 }
 
-fn memory_mib(root: u32, field: &str) -> Result<f64> {
+fn memory_mib(processes: &[u32], field: &str) -> Result<f64> {
     let kib = |process: u32| -> Option<f64> {
         let status = fs::read_to_string(format!("/proc/{process}/status")).ok()?;
         status.lines().find_map(|line| line.strip_prefix(field))?.split_whitespace().next()?.parse().ok()
     };
-    let total = tree(root).into_iter().filter_map(kib).reduce(|sum, kib| sum + kib);
-    Ok(total.with_context(|| format!("`/proc/{root}/status` has no `{field}`"))? / 1024.0)
+    let total = processes.iter().copied().filter_map(kib).reduce(|sum, kib| sum + kib);
+    Ok(total.with_context(|| format!("none of the processes {processes:?} has `{field}` in `/proc`"))?
+        / 1024.0)
 }
 
 struct Stat {
