@@ -54,7 +54,9 @@ async function answer(method, params) {
     return { result: { protocolVersion: "2025-11-25", capabilities: { tools: {} }, serverInfo } };
   }
   if (method === "tools/list") {
-    return { result: { tools: Object.keys(tools).map((name) => ({ name, inputSchema: { type: "object" } })) } };
+    return {
+      result: { tools: Object.keys(tools).map((name) => ({ name, inputSchema: { type: "object" } })) },
+    };
   }
   if (method !== "tools/call") return { error: { code: -32601, message: "Method not found" } };
   const attempt = async () => String(await tools[params.name](params.arguments.it));
@@ -64,7 +66,8 @@ async function answer(method, params) {
 
 createInterface({ input: process.stdin }).on("line", async (line) => {
   const { id, method, params } = JSON.parse(line);
-  if (id !== undefined) console.log(JSON.stringify({ jsonrpc: "2.0", id, ...(await answer(method, params)) }));
+  if (id !== undefined)
+    console.log(JSON.stringify({ jsonrpc: "2.0", id, ...(await answer(method, params)) }));
 });
 // It outlasts its input, as some servers do.
 setInterval(() => {}, 60_000);

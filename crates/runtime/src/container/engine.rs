@@ -8,6 +8,7 @@ use std::time::Duration;
 use bollard::errors::Error as EngineError;
 use bollard::query_parameters::{ListContainersOptions, RemoveContainerOptions};
 use bollard::{API_DEFAULT_VERSION, Docker};
+use serde_json::Value;
 use tokio::time::{sleep, timeout};
 use tollhouse_config::Runtime;
 
@@ -118,20 +119,26 @@ impl Engine {
     pub async fn sweep(&self, label: &str) -> Result<()> {
         let filters = HashMap::from([("label".to_owned(), vec![label.to_owned()])]);
         let options = ListContainersOptions { all: true, filters: Some(filters), ..Default::default() };
-        let mut found =
-            self.api.list_containers(Some(options)).await.map_err(cause).explain("cannot list containers")?;
+        let found = match self.api.list_containers(Some(options)).await {
+            // Podman has states of its own, such as `stopped`, that the typed answer has no place for.
+            Err(EngineError::JsonDataError { contents, .. }) => serde_json::from_str(&contents),
+            listed => serde_json::to_value(listed.map_err(cause).explain("cannot list containers")?)
+                .and_then(serde_json::from_value),
+        };
+        let mut found: Vec<Value> = found.explain("cannot list containers")?;
         // A relay cannot go while a server uses its network.
-        found.sort_by_key(|container| {
-            container.labels.as_ref().is_some_and(|labels| labels.contains_key(AUXILIARY))
-        });
-        for id in found.iter().filter_map(|container| container.id.as_deref()) {
-            self.remove(id).await?;
+        found.sort_by_key(|container| container["Labels"].get(AUXILIARY).is_some());
+        let mut outcome = Ok(());
+        for id in found.iter().filter_map(|container| container["Id"].as_str()) {
+            outcome = outcome.and(self.remove(id).await);
         }
-        Ok(())
+        outcome
     }
 
     /// Returns when it is gone, even if the engine is already removing it.
     pub(super) async fn remove(&self, id: &str) -> Result<()> {
+        // Podman's forced removal would first give it ten seconds to stop.
+        let _ = self.api.kill_container(id, None).await;
         let mut fault = String::new();
         for _ in 0..REMOVAL_ATTEMPTS {
             match self
