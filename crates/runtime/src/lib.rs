@@ -27,7 +27,7 @@ pub use container::{Engine, dockerfile};
 pub use egress::{Opener, Refusal};
 pub use error::Error;
 pub use internal::{INTERNAL, own_command, run_internal};
-pub use mounts::hidden_paths;
+pub use mounts::{check_mounts, hidden_paths};
 pub use process::{Process, Processes, Running};
 pub use program::{Program, Reporter, Route};
 pub use recipe::Recipe;

@@ -3,15 +3,18 @@
 //! A server can change what it may write, so nothing found there is trusted at its next start.
 
 use std::io;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Component, Path, PathBuf};
+use std::time::Duration;
 
-use tollhouse_config::{Environment, MountSource, Permissions, Server};
+use tollhouse_config::{Config, Environment, MountSource, Permissions, Server};
 
 use crate::error::{Explain, Result, fail};
 
 const IGNORE_FILE: &str = ".thvignore";
 const MOST_LINKS: usize = 40;
 const MOST_HIDDEN: usize = 1000;
+const LOOK_INTERVAL: Duration = Duration::from_millis(100);
 
 pub(crate) struct Bind {
     /// A path without links.
@@ -25,7 +28,13 @@ pub(crate) struct Mounts {
     pub(crate) binds: Vec<Bind>,
     /// Places inside, and whether each is a folder.
     pub(crate) hidden: Vec<(PathBuf, bool)>,
+    /// What is hidden or kept from change, as paths outside.
+    covered: Vec<PathBuf>,
 }
+
+/// A cover lies on a file and not on its name. So it comes off when the file is replaced from outside, which is how
+/// many editors save.
+pub(crate) struct Covers(Vec<(PathBuf, Option<u64>)>);
 
 /// A path with its links followed.
 pub(crate) struct Walk {
@@ -43,7 +52,63 @@ pub fn hidden_paths(server: &Server) -> Result<Vec<PathBuf>> {
         .collect())
 }
 
+/// Refuses a server that could change one of the gateway's `files`, and with that run anything. The warnings are
+/// about those that a server can read.
+pub fn check_mounts(config: &Config, files: &[PathBuf]) -> Result<Vec<String>> {
+    let mut warnings = Vec::new();
+    for (name, permissions) in
+        config.servers.iter().filter_map(|(name, server)| Some((name, server.permissions.as_ref()?)))
+    {
+        // Such a server does not start, and says why.
+        let Ok(mounts) = Mounts::of(permissions) else { continue };
+        let state = Environment::of_process().state_folder().and_then(|state| state.canonicalize().ok());
+        for Walk { end, links } in files.iter().filter_map(|file| walk(file).ok()) {
+            if state.as_ref().is_some_and(|state| end.starts_with(state)) {
+                continue;
+            }
+            if let Some(path) =
+                links.iter().map(|(link, _)| link).chain([&end]).find(|path| mounts.is_writable(path))
+            {
+                fail!(
+                    "server `{name}` could change {}, which configures the gateway; let it write to a folder without that file",
+                    path.display()
+                );
+            }
+            if mounts.paths().any(|(source, _)| end.starts_with(source))
+                && !mounts.covered.iter().any(|covered| end.starts_with(covered))
+            {
+                warnings.push(format!(
+                    "server `{name}` can read {}, which configures the gateway; list it in `{IGNORE_FILE}`",
+                    end.display()
+                ));
+            }
+        }
+    }
+    Ok(warnings)
+}
+
+impl Covers {
+    /// Waits until one has come off, and gives its path.
+    pub(crate) async fn lifted(self) -> PathBuf {
+        while !self.0.is_empty() {
+            tokio::time::sleep(LOOK_INTERVAL).await;
+            if let Some((path, _)) = self.0.iter().find(|(path, then)| inode(path) != *then) {
+                return path.clone();
+            }
+        }
+        std::future::pending().await
+    }
+}
+
+fn inode(path: &Path) -> Option<u64> {
+    Some(path.symlink_metadata().ok()?.ino())
+}
+
 impl Mounts {
+    pub(crate) fn covers(self) -> Covers {
+        Covers(self.covered.into_iter().map(|path| (path.clone(), inode(&path))).collect())
+    }
+
     pub(crate) fn of(permissions: &Permissions) -> Result<Self> {
         let (mut mounts, mut links) = (Self::default(), Vec::new());
         for (declared, is_writable) in [(&permissions.read, false), (&permissions.write, true)] {
@@ -85,17 +150,27 @@ impl Mounts {
         let environment = Environment::of_process();
         let global =
             environment.toolhive_folder().filter(|_| uses_global).map(|folder| folder.join("thvignore"));
+        let mut ignore_files: Vec<PathBuf> = global.iter().cloned().collect();
         let global = global.as_deref().map(patterns).transpose()?.unwrap_or_default();
         // It holds the keys to every other server.
         let mut secret: Vec<PathBuf> =
             environment.state_folder().and_then(|state| state.canonicalize().ok()).into_iter().collect();
-        let mut fixed = Vec::new();
         for (folder, _) in self.paths().filter(|(source, _)| source.is_dir()) {
             let own = folder.join(IGNORE_FILE);
             for pattern in patterns(&own)?.iter().chain(&global) {
                 secret.extend(matches(folder, pattern)?);
             }
-            fixed.extend(own.canonicalize().ok().filter(|path| path.starts_with(folder)));
+            ignore_files.push(own);
+        }
+        let mut fixed = Vec::new();
+        for Walk { end, links } in ignore_files.iter().filter_map(|file| walk(file).ok()) {
+            if let Some((link, _)) = links.iter().find(|(link, _)| self.is_writable(link)) {
+                fail!(
+                    "the server could remove the link {}, and so see what that hides; make it a plain file",
+                    link.display()
+                );
+            }
+            fixed.push(end);
         }
         secret.sort();
         secret.dedup_by(|later, earlier| later.starts_with(earlier));
@@ -129,6 +204,9 @@ impl Mounts {
                 let folders =
                     path.ancestors().skip(1).take_while(|folder| folder != &source && bind.is_writable);
                 added.extend(folders.map(|folder| in_place(folder, true)));
+            }
+            if !hidden.is_empty() || (!is_hidden && self.is_writable(path)) {
+                self.covered.push(path.clone());
             }
             self.hidden.extend(hidden);
         }

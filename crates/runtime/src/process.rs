@@ -31,7 +31,7 @@ pub struct Process {
 /// Dropping it ends the process and everything that it started.
 pub struct Running {
     exit: watch::Receiver<Option<ExitStatus>>,
-    _stop: DropGuard,
+    stop: DropGuard,
 }
 
 /// The other side of a [`Running`], for the task that ends the process.
@@ -58,7 +58,7 @@ impl Processes {
         let (stop, (exited, exit)) = (self.stopping.child_token(), watch::channel(None));
         Ok((
             Keeper { stop: stop.clone(), exited, _counted: counted },
-            Running { exit, _stop: stop.drop_guard() },
+            Running { exit, stop: stop.drop_guard() },
         ))
     }
 
@@ -108,6 +108,14 @@ impl Keeper {
 }
 
 impl Running {
+    pub(crate) fn stop_after(&self, cause: impl Future<Output = ()> + Send + 'static) {
+        let stop = self.stop.token().clone();
+        tokio::spawn(async move {
+            stop.run_until_cancelled(cause).await;
+            stop.cancel();
+        });
+    }
+
     pub async fn exited(&mut self) -> Option<ExitStatus> {
         self.exit.wait_for(Option::is_some).await.ok().and_then(|status| *status)
     }

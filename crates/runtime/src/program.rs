@@ -15,6 +15,7 @@ use tollhouse_net::Duplex;
 use crate::container::{self, Engine};
 use crate::egress::{Gate, Opener, Policy, Refusal};
 use crate::error::{Explain, Result, fail};
+use crate::mounts::Mounts;
 use crate::publish::Publisher;
 use crate::{Error, Process, Processes, Recipe, sandbox};
 
@@ -97,12 +98,27 @@ impl Program {
             return self.processes.spawn(&self.server);
         }
         self.publisher.listen(&self.server.publish)?;
-        let started = match &*self.prepared(false).await? {
+        let prepared = self.prepared(false).await?;
+        let covers = Mounts::of(&self.permissions)?.covers();
+        let started = match &*prepared {
             Prepared::Container(prepared) => container::start(self, prepared).await,
             Prepared::Sandbox(prepared) => sandbox::start(self, prepared).await,
         };
         match &started {
-            Ok(process) => self.publisher.add(&process.route),
+            Ok(process) => {
+                self.publisher.add(&process.route);
+                let progress = self.reporter.progress.clone();
+                process.running.stop_after(async move {
+                    let path = covers.lifted().await;
+                    progress(
+                        &format!(
+                            "It is started anew, to hide {} again, which has been replaced",
+                            path.display()
+                        ),
+                        false,
+                    );
+                });
+            }
             // The image or the engine may have gone.
             Err(_) => *self.prepared.lock().await = None,
         }

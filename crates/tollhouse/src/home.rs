@@ -1,9 +1,10 @@
 //! What this user keeps on this machine: secrets, workloads and client apps.
 
+use std::collections::BTreeSet;
 use std::collections::HashMap;
 use std::io::IsTerminal;
 use std::path::PathBuf;
-use std::sync::OnceLock;
+use std::sync::{Mutex, OnceLock};
 
 use anyhow::{Context, Result};
 use tollhouse_clients::Folders;
@@ -14,6 +15,9 @@ use tollhouse_workloads::{Store, Workload};
 use crate::terminal;
 
 const KEY_FILE: &str = "TOLLHOUSE_SECRETS_KEY_FILE";
+
+/// One command may tell the clients several times.
+static TOLD_FAULTS: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());
 
 pub(crate) fn folder() -> Result<PathBuf> {
     let folder = Environment::of_process()
@@ -61,7 +65,9 @@ pub(crate) fn tell_clients(store: &Store) -> Result<bool> {
     let program = std::env::current_exe()?.display().to_string();
     bridge.extend([program.trim_end_matches(" (deleted)"), "proxy", "stdio"].map(str::to_owned));
     let faults = store.tell_clients(&folders, &bridge)?;
-    for fault in &faults {
+    for fault in
+        faults.iter().filter(|fault| TOLD_FAULTS.lock().is_ok_and(|mut told| told.insert(fault.to_string())))
+    {
         terminal::print_warning(&format!("a client's file was left as it is: {fault}"));
     }
     Ok(faults.is_empty())

@@ -4,13 +4,21 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
+use serde_json::{Map, Value};
 use tollhouse_config::Package;
 use url::{Host, Url};
 
 use crate::DEFAULT_GROUP;
 
 const SECRET_KEYS: [&str; 2] = ["clientsecret", "bearertoken"];
+
+/// Where ToolHive takes a secret from a variable, if the block has none.
+const SECRET_VARIABLES: [(&str, &str, &str); 4] = [
+    ("remote_auth_config", "bearer_token", "TOOLHIVE_REMOTE_AUTH_BEARER_TOKEN"),
+    ("remote_auth_config", "client_secret", "TOOLHIVE_REMOTE_OAUTH_CLIENT_SECRET"),
+    ("oidc_config", "ClientSecret", "TOOLHIVE_OIDC_CLIENT_SECRET"),
+    ("token_exchange_config", "client_secret", "TOOLHIVE_TOKEN_EXCHANGE_CLIENT_SECRET"),
+];
 
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(transparent)]
@@ -92,6 +100,29 @@ impl RunConfig {
             .collect()
     }
 
+    /// Takes in the secrets that variables give, since a later start may not have those.
+    pub fn write_out_secrets(&mut self, variable: impl Fn(&str) -> Option<String>) {
+        for (block, key, name) in SECRET_VARIABLES {
+            // A token alone needs no other setting.
+            if key == "bearer_token"
+                && self.remote().is_some()
+                && self.0[block].is_null()
+                && variable(name).is_some()
+            {
+                self.0[block] = Value::Object(Map::new());
+            }
+            let Some(block) = self.0.get_mut(block).and_then(Value::as_object_mut) else { continue };
+            let is_about_it = |other: &str| plain(other).starts_with(&plain(key));
+            let is_given = block.iter().any(|(other, value)| {
+                is_about_it(other) && value.as_str().is_some_and(|text| !text.is_empty())
+            });
+            if let Some(value) = variable(name).filter(|value| !value.is_empty() && !is_given) {
+                block.retain(|other, _| !is_about_it(other));
+                block.insert(key.to_owned(), value.into());
+            }
+        }
+    }
+
     /// Replaces each secret that is written out with a reference to the name that `keep` gives it.
     pub fn move_secrets<E>(
         &mut self,
@@ -118,7 +149,7 @@ fn move_secrets_in<E>(
         move_secrets_in(holder, item, keep)?;
     }
     for (key, member) in value.as_object_mut().into_iter().flatten() {
-        let kind = key.replace('_', "").to_ascii_lowercase();
+        let kind = plain(key);
         match member.as_str().filter(|text| !text.is_empty() && !text.contains(",target=")) {
             Some(text) if holder == "headers" || SECRET_KEYS.contains(&&*kind) => {
                 *member = format!("{},target={kind}", keep(&kind, text)?).into()
@@ -129,6 +160,11 @@ fn move_secrets_in<E>(
         }
     }
     Ok(())
+}
+
+/// Keys are spelled in several ways.
+fn plain(key: &str) -> String {
+    key.replace('_', "").to_ascii_lowercase()
 }
 
 fn name_of_url(url: &Url) -> String {

@@ -9,6 +9,8 @@ use crate::Recipe;
 
 pub(super) const CERTIFICATES: &str = "ca.pem";
 pub(super) const SOURCE: &str = "source";
+/// The label of a build's first stage, and the argument that gives its value.
+pub(super) const STAGE: (&str, &str) = ("tollhouse-stage", "TOLLHOUSE_BUILD");
 
 /// `git` and certificates are a convenience, so a base that cannot add them still builds.
 const ADD_PACKAGES: &str = "add() { if command -v apk; then apk add --no-cache \"$@\"; \
@@ -85,10 +87,12 @@ pub fn dockerfile(recipe: &Recipe, args: &[String]) -> String {
             "/app/mcp-server".to_owned(),
         ),
     };
-    // Their values are given to the build, and stay in its first stage.
+    // Their values are given to the build, and stay in the history of its first stage, which is removed afterwards.
     let names =
         recipe.build.env.keys().filter(|name| name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_'));
-    let arguments = names.fold(String::new(), |lines, name| lines + "ARG " + name + "\n");
+    let arguments = names.fold(format!("ARG {1}\nLABEL {0}=${1}\n", STAGE.0, STAGE.1), |lines, name| {
+        lines + "ARG " + name + "\n"
+    });
     let ([builder, runner], user) = (bases(recipe), shell(ADD_USER, &[]));
     let entrypoint = json!([&[program], args].concat());
     format!(

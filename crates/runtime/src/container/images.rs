@@ -2,15 +2,18 @@
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::fs::File;
+use std::hash::{BuildHasher, RandomState};
 use std::io::{self, Seek};
 
 use bollard::auth::DockerCredentials;
-use bollard::query_parameters::{BuildImageOptions, CreateImageOptions, ListImagesOptions};
+use bollard::query_parameters::{
+    BuildImageOptions, CreateImageOptions, ListImagesOptions, PruneImagesOptions,
+};
 use docker_credential::DockerCredential;
 use futures_util::StreamExt;
 use tokio_util::io::ReaderStream;
 
-use super::dockerfile::{CERTIFICATES, SOURCE, bases, dockerfile};
+use super::dockerfile::{CERTIFICATES, SOURCE, STAGE, bases, dockerfile};
 use super::engine::{Engine, cause};
 use crate::error::{Explain, Result, fail};
 use crate::program::blocking;
@@ -53,6 +56,7 @@ impl Engine {
             context.follow_symlinks(false);
             own.local_module().map_or(Ok(()), |(module, _)| context.append_dir_all(SOURCE, module))
         });
+        let stage = format!("{:x}", RandomState::new().hash_one(()));
         let options = BuildImageOptions {
             t: Some(tag.clone()),
             nocache: is_fresh,
@@ -63,6 +67,7 @@ impl Engine {
                     .env
                     .iter()
                     .map(|(name, value)| (name.clone(), value.expose().to_owned()))
+                    .chain([(STAGE.1.to_owned(), stage.clone())])
                     .collect(),
             ),
             ..Default::default()
@@ -72,6 +77,16 @@ impl Engine {
                 (reporter.progress)(&recipe.without_secrets(line), true)
             })
             .await;
+        let filters = Some(HashMap::from([("label".to_owned(), vec![format!("{}={stage}", STAGE.0)])]));
+        if let Err(error) = self.api.prune_images(Some(PruneImagesOptions { filters })).await {
+            let cause = cause(error);
+            (reporter.progress)(
+                &format!(
+                    "The build's first stage, which holds `build.env`, stays: {cause}. `image prune` removes it"
+                ),
+                false,
+            );
+        }
         built.map_err(|said| {
             Error(format!(
                 "cannot build `{package}`; check its name and version. The build said: {}",

@@ -177,7 +177,8 @@ fn line(fields: &Map<String, Value>, zone: &TimeZone) -> String {
     } else {
         objection.map(|check| text(check, "comment")).unwrap_or_default()
     };
-    let who = if fields.contains_key("user") { "user" } else { "address" };
+    // What no client asked for is the doing of its server.
+    let who = ["user", "address"].into_iter().find(|key| fields.contains_key(*key)).unwrap_or("server");
     let words = [
         time.unwrap_or_default(),
         format!("{:<6}", text(fields, "outcome")),

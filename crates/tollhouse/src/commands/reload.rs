@@ -62,7 +62,8 @@ impl Source {
             .flat_map(|tls| [&tls.cert_file, &tls.key_file]);
         let secrets =
             home::secrets().ok().filter(|_| !environment.secrets_used().is_empty() || loaded.is_err());
-        let read = environment.files_read().into_iter().chain(tls.cloned()).chain(secrets.map(Secrets::file));
+        let files: Vec<PathBuf> = environment.files_read().into_iter().chain(tls.cloned()).collect();
+        let read = files.iter().cloned().chain(secrets.map(Secrets::file));
         self.groups = environment.groups_used();
         // After a fault, the mending may be in a file that loading did not get to.
         self.watched = read.chain(self.watched.drain(..).filter(|_| loaded.is_err())).collect();
@@ -79,6 +80,9 @@ impl Source {
 
         let tollhouse_config::Loaded { mut config, warnings } = loaded?;
         self.report(&warnings);
+        for warning in tollhouse_runtime::check_mounts(&config, &files)? {
+            tracing::warn!("{warning}");
+        }
         if self.serves_http && config.admin.token.is_none() && config.is_reachable_beyond_loopback() {
             config.admin.token = kept_admin_token(&environment);
         }

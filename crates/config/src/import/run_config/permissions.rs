@@ -58,7 +58,9 @@ fn lower_mounts(file: &Node, profile: &Node, permissions: &mut Node, report: &mu
                 "a mount cannot hold `$`, `&`, `;`, `|` or a backtick",
                 "write the path out",
             );
-        } else if Mount::try_from(text.to_owned()).map_or(true, |mount| places.insert(mount.place())) {
+        } else if let Err(help) = Mount::try_from(text.to_owned()) {
+            report.error(&node.span, format!("`{text}` is not a mount"), help);
+        } else if Mount::try_from(text.to_owned()).is_ok_and(|mount| places.insert(mount.place())) {
             if key == "read" { &mut read } else { &mut write }.push(node.derive_text(text));
         }
     }

@@ -8,7 +8,7 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result, anyhow};
 use clap::Args;
-use tollhouse_config::{Config, Document, Environment, Inputs};
+use tollhouse_config::{Config, Document, Environment, Inputs, Package, Runtime};
 use tollhouse_secrets::SYSTEM_PREFIX;
 use tollhouse_workloads::{RunConfig, Store, Workload};
 
@@ -69,6 +69,7 @@ pub(super) fn run(store: &Store, arguments: Arguments, debug: bool) -> Result<Ex
     let (loaded, _) = load_in(&environment, &inputs)?;
     terminal::print_report(&loaded.warnings);
     embed_files(&mut config, &flags.webhook_config, &environment)?;
+    config.write_out_secrets(|name| std::env::var(name).ok());
     let name = config.name();
     config.0["name"] = name.as_str().into();
     let turn = store.take_turn(&name)?;
@@ -116,6 +117,10 @@ async fn try_out(
             error
         }
     })?;
+    // An engine that comes or goes later must not move it, since each runtime has its own volumes.
+    if server.runtime == Runtime::Auto && server.image.as_deref().and_then(Package::parse).is_some() {
+        config.0["runtime"] = if engine.is_some() { "container" } else { "sandbox" }.into();
+    }
     if config.text("transport").is_none() {
         let quiet = tollhouse_runtime::Reporter { progress: std::sync::Arc::new(|_, _| {}), ..reporter() };
         let is_stdio = tollhouse_upstream::answers_on_stdio(name, server, quiet)

@@ -49,11 +49,7 @@ pub(super) fn run(store: &Store, arguments: &Arguments) -> Result<ExitCode> {
     let Arguments { name, path, format } = arguments;
     let config = store.get(name)?.config;
     let text = match format {
-        Layout::Json => {
-            // The file names them, so they outlast the workload.
-            store.update(name, |workload| workload.own_secrets.clear())?;
-            format!("{:#}\n", config.0)
-        }
+        Layout::Json => format!("{:#}\n", config.0),
         Layout::K8s => to_yaml(&manifest(&config)?),
     };
     if path == "-" {
@@ -64,6 +60,10 @@ pub(super) fn run(store: &Store, arguments: &Arguments) -> Result<ExitCode> {
             .and_then(|()| OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(path));
         file.and_then(|mut file| file.write_all(text.as_bytes()))
             .with_context(|| format!("cannot write {}", path.display()))?;
+    }
+    if matches!(format, Layout::Json) {
+        // The file names them, so they outlast the workload.
+        store.update(name, |workload| workload.own_secrets.clear())?;
     }
     Ok(ExitCode::SUCCESS)
 }

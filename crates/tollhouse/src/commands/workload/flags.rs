@@ -233,6 +233,14 @@ impl Flags {
             );
         }
         variables.extend(pairs("env", &self.env)?);
+        for (name, _) in variables
+            .iter()
+            .filter(|(_, value)| value.as_str().is_some_and(|value| value.contains("${secret:")))
+        {
+            terminal::print_warning(&format!(
+                "`{name}` is passed on as it is written; for a secret, give `--secret NAME,target={name}`"
+            ));
+        }
         Ok(variables)
     }
 }

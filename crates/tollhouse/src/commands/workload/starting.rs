@@ -1,6 +1,6 @@
 //! `start` and `restart`, and the start of a proxy in the background.
 
-use std::io::{BufRead, BufReader, ErrorKind, Write};
+use std::io::{ErrorKind, Write};
 use std::net::TcpListener;
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
@@ -9,6 +9,8 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result, anyhow, bail};
 use clap::Args;
+use rustix::process::{Pid, Signal, kill_process};
+use tokio::io::{AsyncBufReadExt, BufReader};
 use tollhouse_config::Server;
 use tollhouse_runtime::{Processes, Program, own_command};
 use tollhouse_workloads::{Log, RunConfig, Store, Turn};
@@ -130,9 +132,20 @@ fn detach(store: &Store, name: &str, secrets: &Secrets, debug: bool) -> Result<(
     command.env("TOLLHOUSE_HOME", home::folder()?).current_dir("/");
     let mut proxy = command.stdin(OwnedFd::from(theirs)).stdout(log.try_clone()?).stderr(log).spawn()?;
     drop(command);
-    let mut verdict = String::new();
-    let _ = writeln!(line, "{}", serde_json::to_string(secrets)?)
-        .and_then(|()| BufReader::new(line).read_line(&mut verdict));
+    let _ = writeln!(line, "{}", serde_json::to_string(secrets)?);
+    let verdict = block_on(async {
+        line.set_nonblocking(true)?;
+        let (mut line, mut verdict) =
+            (BufReader::new(tokio::net::UnixStream::from_std(line)?), String::new());
+        tokio::select! {
+            _ = line.read_line(&mut verdict) => {}
+            _ = tokio::signal::ctrl_c() => {
+                kill_process(Pid::from_child(&proxy), Signal::INT)?;
+                return Ok(r#""it was interrupted""#.to_owned());
+            }
+        }
+        Ok(verdict)
+    })?;
     match serde_json::from_str::<Option<String>>(&verdict) {
         Ok(None) => Ok(()),
         failed => {

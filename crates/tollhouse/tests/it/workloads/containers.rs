@@ -121,9 +121,27 @@ fn each_scheme_is_built_once_and_runs_as_no_root() {
         assert_has(site.client(base).call(tool, arguments).said(), expected);
         assert_eq!(ground.get(&format!("/containers/{base}/json"))["Config"]["User"], "appuser");
     }
+    assert_eq!(site.run("export go -").json()["runtime"], "container");
     let restarted = site.run("restart go");
     assert_lacks(&restarted.stderr, "Building");
     restarted.success();
+}
+
+#[test]
+fn a_build_leaves_its_variables_in_no_image() {
+    for ground in [Ground::docker(), Ground::podman()] {
+        let site = Site::on(ground);
+        let server = |package: &str| json!({"image": package, "build": {"base_image": "localhost/go-base:1", "env": {"TOKEN": "for-the-build"}}});
+        site.write("tollhouse.yaml", json!({"servers": {"good": server("go://example.test/hello"), "bad": server("go://example.test/none")}}));
+        assert_has(site.ok("mcp list tools --server good"), "hello");
+        assert_has(site.run("mcp list tools --server bad").failure(), "cannot build");
+        for image in ground.get("/images/json?all=1").as_array().unwrap() {
+            assert_lacks(
+                ground.get(&format!("/images/{}/history", image["Id"].as_str().unwrap())).to_string(),
+                "for-the-build",
+            );
+        }
+    }
 }
 
 #[test]

@@ -1,6 +1,7 @@
 use std::io::{BufRead, BufReader};
 use std::process::Stdio;
 
+use rustix::process::{Pid, Signal, kill_process};
 use serde_json::json;
 
 use super::*;
@@ -67,6 +68,18 @@ fn in_the_foreground_it_runs_until_it_is_stopped() {
     assert_eq!((&site.status("one")["url"], &site.status("one")["pid"]), (&json!(url), &json!(proxy.0.id())));
     site.ok("stop --all");
     assert!(proxy.0.wait().unwrap().success());
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn an_interrupted_run_leaves_nothing() {
+    let site = Site::for_sandbox();
+    let silent = "run npx://@modelcontextprotocol/server-filesystem --name silent --transport sse -- /tmp";
+    let mut run = site.command(silent).stderr(Stdio::null()).spawn().unwrap();
+    eventually("its server has started", || site.run("logs silent").stdout.contains("Filesystem"));
+    kill_process(Pid::from_child(&run), Signal::INT).unwrap();
+    assert_eq!(run.wait().unwrap().code(), Some(1));
+    assert!(site.listed("--all").is_empty());
 }
 
 #[test]
@@ -156,6 +169,7 @@ fn what_is_out_for_now_says_so() {
     let site = Site::new();
     for line in [
         "tui",
+        "serve --openapi",
         "skill install a",
         "ai-plugin list",
         "upgrade check",

@@ -90,6 +90,44 @@ fn a_link_that_a_server_could_have_made_brings_nothing_into_view() {
 }
 
 #[test]
+fn a_server_that_could_rewrite_the_gateway_s_files_is_refused() {
+    let site = Site::for_sandbox();
+    site.write("out/rules.cedar", "permit(principal, action, resource);");
+    let config = |folder: &str| {
+        let server = json!({"command": "node", "args": ["probe.cjs"], "permissions": {"write": [folder]}});
+        json!({"servers": {"p": server}, "policy": {"files": ["out/rules.cedar"]}})
+    };
+    for (folder, file) in [(".", "tollhouse.yaml"), ("out", "rules.cedar")] {
+        site.write("tollhouse.yaml", config(folder));
+        let said = site.run("serve --port 0").failure();
+        assert_has(&said, "server `p` could change");
+        assert_has(&said, &format!("{file}, which configures the gateway"));
+    }
+}
+
+#[test]
+fn what_is_hidden_stays_so_whatever_the_server_or_an_editor_does() {
+    let site = Site::for_sandbox();
+    site.write("config/toolhive/thvignore", "*.key");
+    site.write("out/a.key", "ignored");
+    site.write("linked/.gitignore", ".env");
+    std::os::unix::fs::symlink(".gitignore", site.path("linked/.thvignore")).unwrap();
+    let server =
+        |write: &[&str]| json!({"command": "node", "args": ["probe.cjs"], "permissions": {"write": write}});
+    let servers = json!({"p": server(&["out:/out", "config:/config"]), "linked": server(&["linked"])});
+    let (_gateway, client) = serve(&site, &json!({"servers": servers}));
+    assert_has(site.run("mcp list tools --server linked").failure(), "could remove the link");
+    let probe = |tool: &str, it: &str| client.call(tool, json!({"it": it})).text;
+    assert_has(probe("p_shell", "echo > /config/toolhive/thvignore"), "failed");
+    assert_has(probe("p_shell", "echo first > /tmp/run; cat /tmp/run"), "first");
+
+    site.write("out/new", "ignored");
+    std::fs::rename(site.path("out/new"), site.path("out/a.key")).unwrap();
+    eventually("it is started anew", || probe("p_read", "/tmp/run").contains("ENOENT"));
+    assert_lacks(probe("p_read", "/out/a.key"), "ignored");
+}
+
+#[test]
 fn the_filesystem_server_is_installed_once_and_sees_only_its_volume() {
     let site = Site::for_sandbox();
     site.write("data/open", "public");

@@ -53,6 +53,7 @@ fn a_secret_on_the_command_line_reaches_the_server_and_no_file_or_process() {
         );
         site.ok(&run);
         assert_has(site.ok("secret list --system"), "__thv_workloads_one_");
+        site.run("export one /proc/none/one.json").failure();
         site.ok("rm one");
         assert_lacks(site.ok("secret list --system"), "__thv_");
 
@@ -82,4 +83,15 @@ fn a_secret_on_the_command_line_reaches_the_server_and_no_file_or_process() {
             assert_eq!(site.files_with(value), "");
         }
     }
+}
+
+#[test]
+fn a_token_from_a_variable_is_kept_for_the_next_start() {
+    let (server, site) = (remote_server(), Site::new());
+    let mut run = site.command(&format!("run {} --name one", server.url()));
+    Output::of(run.env("TOOLHIVE_REMOTE_AUTH_BEARER_TOKEN", "bearer-value"), "").success();
+    site.ok("restart one");
+    assert!(site.client("one").is_answered("echo"));
+    assert_eq!(server.got("echo").pop().unwrap().headers["authorization"], "Bearer bearer-value");
+    assert_eq!(site.files_with("bearer-value"), "");
 }
