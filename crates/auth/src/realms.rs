@@ -13,6 +13,7 @@ use crate::caller::Caller;
 use crate::credentials::Source;
 use crate::oidc::Verifier;
 use crate::provider::Provider;
+use crate::revocations::Revocations;
 use crate::server::{AuthServer, Plan};
 
 pub struct Realms {
@@ -20,6 +21,7 @@ pub struct Realms {
     /// The gateway's public URL, if it has one.
     pub(crate) base: Option<String>,
     pub(crate) serves_http: bool,
+    revocations: Arc<Revocations>,
     authenticators: HashMap<Option<String>, Arc<Authenticator>>,
     pub(crate) servers: Vec<Arc<AuthServer>>,
     pub(crate) resources: Vec<Resource>,
@@ -33,6 +35,13 @@ pub struct Premises {
     pub vault: Arc<Vault>,
     /// Where this machine reaches the gateway. Nothing, if it listens on no port.
     pub local_url: Option<String>,
+    pub revocations: Arc<Revocations>,
+}
+
+impl Premises {
+    pub fn new(vault: Vault, local_url: Option<String>) -> Self {
+        Self { vault: Arc::new(vault), local_url, revocations: Arc::default() }
+    }
 }
 
 /// An endpoint's metadata by RFC 9728.
@@ -62,6 +71,7 @@ impl Realms {
         let base = config.public_url.as_ref().map(|url| url.as_str().trim_end_matches('/').to_owned());
         let mut realms = Self {
             vault: premises.vault.clone(),
+            revocations: premises.revocations.clone(),
             base: base.or_else(|| config.listen.is_loopback().then(local)),
             serves_http: premises.local_url.is_some(),
             authenticators: HashMap::new(),
@@ -265,7 +275,7 @@ impl Realms {
         let plan = Plan { settings, issuer, path_prefix, targets, signing_keys };
         let kept =
             earlier.and_then(|earlier| earlier.servers.iter().find(|server| server.plan == plan)).cloned();
-        let server = kept.map_or_else(|| AuthServer::new(plan, &self.vault), Ok)?;
+        let server = kept.map_or_else(|| AuthServer::new(plan, &self.vault, &self.revocations), Ok)?;
         self.servers.push(server.clone());
         Ok(server)
     }

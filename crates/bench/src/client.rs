@@ -83,6 +83,18 @@ impl Client {
         self.request(id, "tools/call", Some(&name), &params).await
     }
 
+    /// Goes on in the same session at another replica.
+    pub(crate) async fn move_to(&mut self, route: &Route) -> Result<()> {
+        self.connection = Connection::open(route.address).await?;
+        Ok(())
+    }
+
+    /// Opens another session on the same connection, and leaves the last one idle.
+    pub(crate) async fn start_over(&mut self) -> Result<()> {
+        self.headers.truncate(self.headers.find("Mcp-Session-Id").context("there is no session")?);
+        self.initialize().await
+    }
+
     /// Ends the session, so that one round leaves nothing behind for the next.
     pub(crate) async fn close(mut self) -> Result<()> {
         if self.era == Era::Session {

@@ -45,8 +45,16 @@ pub(crate) async fn start(
         )?;
         writeln!(config, "policy: {{cedar: '{POLICY}'}}")?;
     }
-    fs::write(folder.join("tollhouse.yaml"), config)?;
+    start_with(program, &config, token, folder).await
+}
 
+pub(crate) async fn start_with(
+    program: &Path,
+    config: &str,
+    token: Option<&'static str>,
+    folder: &Path,
+) -> Result<Proxy> {
+    fs::write(folder.join("tollhouse.yaml"), config)?;
     let address = free_address()?;
     let mut command = Command::new(program);
     command.args(["serve", "-c", "tollhouse.yaml", "--port", &address.port().to_string()]);

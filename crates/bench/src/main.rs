@@ -17,6 +17,7 @@ mod nginx;
 mod offer;
 mod process;
 mod protocol;
+mod replicas;
 mod report;
 mod usage;
 mod workloads;
@@ -47,7 +48,7 @@ struct Options {
     #[arg(long, value_name = "N", default_value_t = 3, value_parser = value_parser!(u32).range(1..=100))]
     rounds: u32,
     /// Runs only this case. May be repeated.
-    #[arg(long, value_name = "NAME", value_parser = PossibleValuesParser::new(CASES.iter().map(|case| case.name).chain([auditing::COST, auditing::QUERY, checking::HOOK, checking::GUARDS, identity::JWT, workloads::START, workloads::IDLE])))]
+    #[arg(long, value_name = "NAME", value_parser = PossibleValuesParser::new(CASES.iter().map(|case| case.name).chain([auditing::COST, auditing::QUERY, checking::HOOK, checking::GUARDS, identity::JWT, workloads::START, workloads::IDLE, replicas::CALL, replicas::SESSIONS])))]
     only: Vec<String>,
     /// How to print the report.
     #[arg(long, value_enum, default_value_t = Format::Table)]
@@ -143,6 +144,14 @@ async fn run(options: Options) -> Result<()> {
     if let Some(program) = settings.gateway.as_ref().filter(|_| is_wanted(workloads::IDLE)) {
         writeln!(stderr(), "Measuring {}: the memory of a detached workload's proxy", workloads::IDLE)?;
         report.measures.extend(workloads::idle_memory(program).await?);
+    }
+    if let Some(program) = settings.gateway.as_ref().filter(|_| is_wanted(replicas::CALL)) {
+        writeln!(stderr(), "Measuring {}: what the session store adds to a small call", replicas::CALL)?;
+        report.measures.extend(replicas::call_cost(program, &settings).await?);
+    }
+    if let Some(program) = settings.gateway.as_ref().filter(|_| is_wanted(replicas::SESSIONS)) {
+        writeln!(stderr(), "Measuring {}: the memory of many sessions", replicas::SESSIONS)?;
+        report.measures.extend(replicas::session_cost(program).await?);
     }
     match options.format {
         Format::Table => write!(stdout(), "{report}")?,

@@ -89,7 +89,7 @@ impl Process {
         Ok(())
     }
 
-    fn start(name: &str, mut command: Command, folder: &Path, stdout: Stdio) -> Result<Self> {
+    pub(crate) fn start(name: &str, mut command: Command, folder: &Path, stdout: Stdio) -> Result<Self> {
         let log = folder.join(format!("{name}.log"));
         command.current_dir(folder).stdin(Stdio::null()).stdout(stdout).stderr(File::create(&log)?);
         let child = command.spawn().with_context(|| format!("cannot start {name}"))?;

@@ -42,10 +42,10 @@ pub use crate::model::{
     Endpoint, Events, FilterSelector, Gateway, Glob, Guard, Health, Hook, HostRule, Hosts, HttpMethod,
     IdentityFields, InjectedClaim, Instances, KnownClient, LimitRefusal, Limits, Listen, Mode, Mount,
     MountSource, Names, Naming, Oauth, Oidc, OnFailure, Package, PartialFailure, Paths, Permissions, Policy,
-    Ports, Protocol, Provider, Published, Question, RateLimit, Reach, Registration, RoleMapping, Runtime,
-    Scheme, Secret, Selector, SelfRegistration, Server, Sharing, Signal, Storage, Strategy, SubjectTokenType,
-    Telemetry, Tls, Token, TokenExchange, TokenFields, ToolOverride, Tools, Transport, Userinfo,
-    UserinfoMethod,
+    Ports, Protocol, Provider, Published, Question, RateLimit, Reach, Redis, RedisUrl, Registration,
+    RoleMapping, Runtime, Scheme, Secret, Selector, SelfRegistration, Sentinel, Server, SessionStore,
+    Sharing, Signal, Storage, Strategy, SubjectTokenType, Telemetry, Tls, Token, TokenExchange, TokenFields,
+    ToolOverride, Tools, Topology, Transport, Userinfo, UserinfoMethod, WithoutStore,
 };
 pub use crate::report::{Diagnostic, Position, Report, Severity};
 pub use crate::rules::read_env_file;

@@ -106,6 +106,7 @@ fn build(
     }
     add_hooks(&mut root, webhooks);
     import::add_forwarded_headers(&mut root, environment, report);
+    import::add_session_storage(&mut root, environment, report);
     import::lay_around(&mut root, has_vmcp, &inputs.observability, environment, report);
     if !is_complete && !root.has("servers") {
         root.set(&["servers"], root.derive(Value::Faulty));
@@ -140,6 +141,9 @@ fn build(
     let mut config = Config { listen, policy, ..deserialize(&root, report)? };
     for (gateway, policy) in config.gateways.values_mut().zip(gateway_policies) {
         gateway.policy = policy;
+    }
+    if config.storage.redis_url().is_some() {
+        config.storage.replica_set = config.name.clone();
     }
     for server in config.servers.values_mut() {
         server.expanded = environment

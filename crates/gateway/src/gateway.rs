@@ -6,10 +6,11 @@ use std::time::Duration;
 use arc_swap::{ArcSwap, Guard};
 use futures_util::future::join_all;
 use parking_lot::Mutex;
-use tokio::time::timeout;
+use tokio::time::{Instant, sleep, timeout, timeout_at};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tollhouse_auth::{Premises, Realms};
+use tollhouse_cluster::Cluster;
 use tollhouse_config::Config;
 use tollhouse_observe::Observer;
 use tollhouse_upstream::{Context, Party};
@@ -17,11 +18,13 @@ use tollhouse_upstream::{Context, Party};
 use crate::backend::{Accounts, Backend, Of};
 use crate::memory::Memory;
 use crate::record::observe_listing;
+use crate::replicas::Company;
 use crate::sessions::Sessions;
 use crate::snapshot::{SetupError, Snapshot, message_limits};
 
 /// For the last answers to reach their clients.
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
+const LAST_ARRIVALS: Duration = Duration::from_millis(250);
 
 pub struct Gateway {
     snapshot: ArcSwap<Snapshot>,
@@ -35,14 +38,23 @@ pub struct Gateway {
     /// Servers that a reload took out, which may still have calls in flight.
     retiring: Mutex<Vec<Backend>>,
     context: Context,
-    premises: Premises,
+    pub(crate) premises: Premises,
+    /// There if it is one of several replicas.
+    pub(crate) cluster: Option<Arc<Cluster>>,
+    /// Cancelled when other replicas take the new connections.
+    pub(crate) handed_over: CancellationToken,
     pub(crate) accounts: Accounts,
     pub(crate) observer: Arc<Observer>,
 }
 
 impl Gateway {
     /// Nothing is started or contacted before [`Self::start`].
-    pub fn new(config: Config, observer: Arc<Observer>, premises: Premises) -> Result<Arc<Self>, SetupError> {
+    pub fn new(
+        config: Config,
+        observer: Arc<Observer>,
+        premises: Premises,
+        company: Company,
+    ) -> Result<Arc<Self>, SetupError> {
         let mut context = Context::new(message_limits(&config), config.health.clone());
         let told = observer.clone();
         context.on_listing = Arc::new(move |reading| observe_listing(&told, &reading));
@@ -52,7 +64,9 @@ impl Gateway {
             tracing::warn!(server, "{detail}");
             told.observe_refusal(server, &refusal.target(), &detail, &audit);
         });
-        let memory = Memory::new().ok_or(SetupError::NoRandomness)?;
+        let redis = company.redis();
+        let cluster = if let Company::Replica(cluster) = company { Some(cluster) } else { None };
+        let memory = Memory::new(redis, cluster.as_deref()).ok_or(SetupError::NoRandomness)?;
         let realms = Realms::new(&config, &premises, None)?;
         Ok(Arc::new(Self {
             snapshot: ArcSwap::from_pointee(Snapshot::new(
@@ -63,7 +77,9 @@ impl Gateway {
                 &memory.buckets,
                 &[],
             )?),
-            sessions: Sessions::default(),
+            sessions: Sessions::new(cluster.as_ref()),
+            cluster,
+            handed_over: CancellationToken::new(),
             memory,
             calls: TaskTracker::new(),
             connections: TaskTracker::new(),
@@ -95,6 +111,10 @@ impl Gateway {
         });
         self.snapshot().backends.iter().for_each(Backend::start);
         tokio::spawn(self.closing.clone().run_until_cancelled_owned(self.clone().expire()));
+        tokio::spawn(self.closing.clone().run_until_cancelled_owned(self.clone().sweep_sessions()));
+        if let Some(cluster) = &self.cluster {
+            tokio::spawn(self.clone().keep_company(cluster.clone()));
+        }
     }
 
     /// Waits until every server has started or failed once, or has been starting for too long to wait for.
@@ -144,23 +164,47 @@ impl Gateway {
         Ok(())
     }
 
-    /// Refuses new requests, and waits for those in flight to be answered, up to `limits.drain_timeout`.
+    /// Waits for the requests in flight to be answered, up to `limits.drain_timeout`. New ones are refused, unless
+    /// there are other replicas: then they are served until the balancer sends no more.
     pub async fn drain(&self) {
-        let limit = self.snapshot().config.limits.drain_timeout;
+        let limits = self.snapshot().config.limits.clone();
+        let deadline = Instant::now() + limits.drain_timeout;
+        if let Some(cluster) = &self.cluster {
+            cluster.begin_leaving().await;
+            if cluster.volunteer() != cluster.id() {
+                sleep(limits.drain_notice.min(limits.drain_timeout)).await;
+                self.handed_over.cancel();
+                // Those that were accepted at the last moment have yet to send their request.
+                sleep(LAST_ARRIVALS).await;
+            }
+        }
         self.calls.close();
-        if timeout(limit, self.calls.wait()).await.is_err() {
+        self.finish_calls(deadline).await;
+        self.closing.cancel();
+        self.connections.close();
+        let _ = timeout(FLUSH_TIMEOUT, self.connections.wait()).await;
+        if self.handed_over.is_cancelled() {
+            self.finish_calls(deadline).await;
+            let _ = timeout(FLUSH_TIMEOUT, self.connections.wait()).await;
+        }
+    }
+
+    async fn finish_calls(&self, deadline: Instant) {
+        if timeout_at(deadline, self.calls.wait()).await.is_err() {
             tracing::warn!("{} calls did not finish within `limits.drain_timeout`", self.calls.len());
             // Their clients then get an error, and not just a closed connection.
             self.stop_servers();
             let _ = timeout(FLUSH_TIMEOUT, self.calls.wait()).await;
         }
-        self.closing.cancel();
-        self.connections.close();
-        let _ = timeout(FLUSH_TIMEOUT, self.connections.wait()).await;
+    }
+
+    pub(crate) fn refuses_calls(&self) -> bool {
+        self.calls.is_closed() && !self.handed_over.is_cancelled()
     }
 
     /// Ends every process tree and remote session, and lets the requests that this fails make their records.
     pub async fn shutdown(&self) {
+        self.cluster.as_ref().inspect(|cluster| cluster.leave());
         self.calls.close();
         self.closing.cancel();
         self.stop_servers();
@@ -170,6 +214,9 @@ impl Gateway {
             timeout(FLUSH_TIMEOUT, async { tokio::join!(self.calls.wait(), self.connections.wait()) });
         let _ = tokio::join!(self.context.shutdown(), ended);
         tollhouse_auth::finish_refreshes().await;
+        if let Some(cluster) = &self.cluster {
+            cluster.say_goodbye().await;
+        }
     }
 
     pub(crate) fn snapshot(&self) -> Guard<Arc<Snapshot>> {
@@ -180,6 +227,7 @@ impl Gateway {
     pub(crate) fn is_ready(&self) -> bool {
         let snapshot = self.snapshot();
         !self.calls.is_closed()
+            && self.cluster.as_ref().is_none_or(|cluster| cluster.is_ready())
             && !snapshot.backends.iter().any(Backend::is_awaited)
             && self.observer.can_record(&snapshot.config.audit)
     }
@@ -196,13 +244,22 @@ impl Gateway {
     /// Clients often vanish, without ending their session or coming back for their call.
     async fn expire(self: Arc<Self>) {
         loop {
-            let limits = self.snapshot().config.limits.clone();
-            let pause = limits.session_idle.min(limits.question_timeout) / 8;
-            tokio::time::sleep(pause.clamp(Duration::from_millis(50), Duration::from_secs(5))).await;
-            self.sessions.expire_idle(limits.session_idle);
+            sleep(sweep_pause(self.snapshot().config.limits.question_timeout)).await;
             self.memory.parked.expire();
             self.memory.finished.expire();
             self.accounts.expire();
         }
     }
+
+    async fn sweep_sessions(self: Arc<Self>) {
+        loop {
+            let lifetime = self.snapshot().config.limits.session_idle;
+            sleep(sweep_pause(lifetime)).await;
+            self.sessions.streamable.sweep(lifetime).await;
+        }
+    }
+}
+
+fn sweep_pause(lifetime: Duration) -> Duration {
+    (lifetime / 8).clamp(Duration::from_millis(50), Duration::from_secs(5))
 }

@@ -64,7 +64,7 @@ pub async fn try_hook(
     let (call, answer) = sample.messages(server, config)?;
 
     let context = Context::new(message_limits(config), config.health.clone());
-    let premises = Premises { vault: Arc::new(Vault::new(&config.storage, None)), local_url: None };
+    let premises = Premises::new(Vault::new(&config.storage, None), None);
     let realms = Realms::new(config, &premises, None).map_err(SetupError::from)?;
     let entry = hook.server.as_ref().and_then(|name| config.servers.get_key_value(name));
     let filter = entry

@@ -4,7 +4,7 @@ use std::sync::{Arc, Weak};
 
 use arc_swap::ArcSwapOption;
 use tollhouse_auth::Caller;
-use tollhouse_upstream::{Capabilities, Party};
+use tollhouse_upstream::{Capabilities, Party, Roaming};
 use tollhouse_wire::{Era, Json, Revision};
 
 use crate::asker::Visitor;
@@ -17,7 +17,7 @@ pub(crate) struct Seat {
     pub(crate) predates_tasks: bool,
     pub(crate) view: ArcSwapOption<View>,
     /// Told when a session's seat is gone, which is after its last call has ended.
-    gateway: Weak<Gateway>,
+    pub(crate) gateway: Weak<Gateway>,
 }
 
 /// The catalog that a seat last had, which holds until the configuration or any server's offer changes.
@@ -39,6 +39,7 @@ impl Seat {
             None,
             Era::Stateless,
             Capabilities::new(Some(capabilities)),
+            None,
         );
         Arc::new(Self { party, predates_tasks: false, view: ArcSwapOption::empty(), gateway: Weak::new() })
     }
@@ -48,6 +49,7 @@ impl Seat {
         id: u128,
         revision: Revision,
         capabilities: Option<Json>,
+        roaming: Option<Arc<dyn Roaming>>,
     ) -> Arc<Self> {
         let party = Party::new(
             visitor.caller.user.clone(),
@@ -55,6 +57,7 @@ impl Seat {
             Some(id),
             Era::Session,
             Capabilities::new(capabilities),
+            roaming,
         );
         Arc::new(Self {
             party,

@@ -31,6 +31,15 @@ impl Secrets {
             own.filter_map(|secret| secret.expose().split_whitespace().last()).map(str::to_owned).collect();
         let database = storage.database.as_ref().and_then(|database| url::Url::parse(database.expose()).ok());
         certain.extend(database.as_ref().and_then(url::Url::password).map(str::to_owned));
+        let redis = [&storage.redis.password, &storage.redis.sentinel.password]
+            .into_iter()
+            .chain(storage.redis_url().map(|url| &url.password));
+        certain.extend(
+            redis
+                .flatten()
+                .map(|password| password.expose().to_owned())
+                .filter(|password| !password.is_empty()),
+        );
         let of_providers = config
             .gateways
             .values()

@@ -140,7 +140,7 @@ pub struct Check<'a> {
     pub is_enforced: bool,
     pub rule: &'a str,
     pub comment: &'a str,
-    /// One of a few words, for why a hook gave no verdict.
+    /// One of a few words, for why a hook gave no verdict or a limit could not count.
     pub reason: &'static str,
     /// The text of a JSON object that a hook wants on the record, or empty.
     pub data: &'a str,
@@ -149,6 +149,13 @@ pub struct Check<'a> {
     pub alerts: bool,
     pub started: Instant,
     pub duration: Duration,
+}
+
+impl Check<'_> {
+    /// Whether it is the rate limits, and the session store could not count.
+    pub(crate) fn lacked_store(&self) -> bool {
+        self.name == "rate_limit" && !self.reason.is_empty()
+    }
 }
 
 /// The part of a request that was spent at its server.

@@ -2,6 +2,7 @@
 
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use tollhouse_auth::Caller;
 use tollhouse_wire::names::method;
@@ -57,6 +58,9 @@ pub struct Trail {
     /// The methods and subjects that it had before.
     pub(crate) earlier: Vec<(String, Arc<Subject>)>,
     pub(crate) panel: Panel,
+    /// For a [`Sender::Sequel`] that any replica may have seen before. It is free only the first time that this is
+    /// shown, which is remembered for this long.
+    pub voucher: Option<(String, Duration)>,
 }
 
 impl Call {

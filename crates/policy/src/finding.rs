@@ -45,7 +45,7 @@ pub struct Note {
     /// The rule within the check that decided.
     pub rule: Option<Arc<str>>,
     pub comment: Option<String>,
-    /// One of a few words, for why a hook gave no verdict.
+    /// One of a few words, for why a hook gave no verdict or a limit could not count.
     pub reason: &'static str,
     /// The text of a JSON object that a hook wants on the record.
     pub data: Option<String>,

@@ -1,17 +1,19 @@
 //! Rate limits. A request takes a token from every bucket that it matches, or from none.
 
 use std::collections::HashMap;
-use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use aws_lc_rs::digest::{SHA256, digest};
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
-use tollhouse_config::{Glob, LimitRefusal, RateLimit, Sharing};
+use tollhouse_config::{Glob, LimitRefusal, RateLimit, Sharing, WithoutStore};
+use tollhouse_store::shelf::Shelf;
+use tollhouse_store::{Bucket, Outage, Patience, Redis};
 use tollhouse_wire::names::method;
 
-use crate::call::Sender;
+use crate::call::{Call, Sender};
 use crate::check::{Check, Judgement, Passage, Verdict};
 use crate::finding::Note;
 use crate::refusal::{Form, Refusal};
@@ -28,8 +30,9 @@ pub(crate) struct Limits {
 
 #[derive(Clone)]
 pub(crate) struct Limit {
-    /// Stays the same through a reload that leaves the limit's size and place as they are.
-    id: u64,
+    /// The same in every replica and release, and through a reload that leaves the limit's size and place as they are.
+    id: u128,
+    calls: u32,
     name: Arc<str>,
     pub(crate) selector: Selector,
     /// How long one token takes to come back, and how long all do.
@@ -39,17 +42,22 @@ pub(crate) struct Limit {
     /// ToolHive's word for such a bucket.
     kind: &'static str,
     refusal: LimitRefusal,
+    on_failure: WithoutStore,
     alerts: bool,
 }
 
 /// A bucket is kept as the time at which it will be full again. One that is full is not kept.
 #[derive(Default)]
-pub struct Buckets(Mutex<State>);
+pub struct Buckets {
+    own: Mutex<State>,
+    /// With replicas, `own` only stands in for it.
+    shared: Option<Redis>,
+}
 
 #[derive(Default)]
 struct State {
     /// By limit, and by user unless it is for all.
-    full_at: HashMap<(u64, Option<Arc<str>>), Instant>,
+    full_at: HashMap<(u128, Option<Arc<str>>), Instant>,
     swept_at: Option<Instant>,
 }
 
@@ -62,7 +70,11 @@ impl Limit {
         }
         let interval = *per / (*calls).max(1);
         Self {
-            id: BuildHasherDefault::<DefaultHasher>::new().hash_one((gateway, name, calls, per)),
+            id: fingerprint(
+                &serde_json::json!([gateway, name, calls, per.as_nanos().to_string()]).to_string(),
+            ),
+            calls: *calls,
+            on_failure: settings.on_failure,
             name: name.as_str().into(),
             kind: match (by, patterns.names_items()) {
                 (Sharing::All, false) => "shared_server",
@@ -104,6 +116,55 @@ impl Limits {
     pub(crate) fn new(all: Vec<Limit>, buckets: Arc<Buckets>) -> Self {
         Self { all, buckets }
     }
+
+    async fn charge_shared(&self, redis: &Redis, due: &[&Limit], call: &Call) -> Judgement {
+        let user = &call.caller.user;
+        let bucket = |limit: &&Limit| {
+            let holder =
+                if limit.by == Sharing::User { format!(":{:x}", fingerprint(user)) } else { String::new() };
+            Bucket { name: format!("{:x}{holder}", limit.id), tokens: limit.calls, interval: limit.interval }
+        };
+        let strict = due.iter().find(|limit| limit.on_failure == WithoutStore::Deny);
+        let charging = async {
+            if let Some((voucher, lifetime)) = &call.trail.voucher {
+                let claimant = call.origin.decision.as_u64_pair().1;
+                if redis.claim(&format!("voucher {voucher}"), claimant, None, *lifetime).await? == claimant {
+                    return Ok(Verdict::Pass.into());
+                }
+            }
+            let patience = if strict.is_some() { Patience::Failover } else { Patience::None };
+            let empty = redis.charge(&due.iter().map(bucket).collect::<Vec<_>>(), patience).await?;
+            Ok(verdict(
+                due,
+                empty.and_then(|(index, wait)| Some((*due.get(index)?, wait))).map_or(Ok(()), Err),
+            ))
+        };
+        let outage: Outage = match charging.await {
+            Ok(judgement) => return judgement,
+            Err(outage) => outage,
+        };
+        let note = Note {
+            rule: strict.or(due.first()).map(|limit| limit.name.clone()),
+            comment: Some(format!("the session store could not count it: {outage}")),
+            reason: outage.kind,
+            ..Note::default()
+        };
+        if let Some(limit) = strict {
+            let sentence =
+                "The rate limit could not be checked. The request was not carried out; try again later.";
+            return Verdict::fail(sentence).noting(Note { alerts: limit.alerts, ..note });
+        }
+        let local: Vec<&Limit> =
+            due.iter().copied().filter(|limit| limit.on_failure == WithoutStore::Local).collect();
+        match self.buckets.charge(&local, user, Instant::now()) {
+            Ok(()) => Verdict::FailOpen.noting(note),
+            Err((empty, wait)) => {
+                let mut refusal = empty.refuse(wait);
+                refusal.note.reason = outage.kind;
+                refusal
+            }
+        }
+    }
 }
 
 impl Check for Limits {
@@ -120,22 +181,38 @@ impl Check for Limits {
                 && !call.trail.earlier.iter().any(|(method, subject)| covers(method, subject))
         };
         let due: Vec<&Limit> = self.all.iter().filter(is_due).collect();
+        let is_counted = call.sender == Sender::Client || call.trail.voucher.is_some();
         // A cancellation only ever lightens the load.
-        (call.sender == Sender::Client && method != method::CANCELLED && !due.is_empty()).then(|| {
+        (is_counted && method != method::CANCELLED && !due.is_empty()).then(|| {
             async move {
-                if let Err((empty, wait)) = self.buckets.charge(&due, &call.caller.user, Instant::now()) {
-                    return empty.refuse(wait);
+                match &self.buckets.shared {
+                    Some(redis) => Box::pin(self.charge_shared(redis, &due, call)).await,
+                    None => verdict(&due, self.buckets.charge(&due, &call.caller.user, Instant::now())),
                 }
-                let names: Vec<&str> = due.iter().map(|limit| &*limit.name).collect();
-                let buckets = due.iter().map(|limit| limit.kind).collect();
-                Verdict::Pass.noting(Note { rule: Some(names.join(", ").into()), buckets, ..Note::default() })
             }
             .boxed()
         })
     }
 }
 
+fn verdict(due: &[&Limit], charged: Result<(), (&Limit, Duration)>) -> Judgement {
+    if let Err((empty, wait)) = charged {
+        return empty.refuse(wait);
+    }
+    let names: Vec<&str> = due.iter().map(|limit| &*limit.name).collect();
+    let buckets = due.iter().map(|limit| limit.kind).collect();
+    Verdict::Pass.noting(Note { rule: Some(names.join(", ").into()), buckets, ..Note::default() })
+}
+
+fn fingerprint(text: &str) -> u128 {
+    digest(&SHA256, text.as_bytes()).as_ref().first_chunk().map_or(0, |start| u128::from_be_bytes(*start))
+}
+
 impl Buckets {
+    pub fn new(shared: Option<Redis>) -> Self {
+        Self { own: Mutex::default(), shared }
+    }
+
     /// Fails with the first limit that has no token, and the time until all have one.
     fn charge<'a>(
         &self,
@@ -144,7 +221,7 @@ impl Buckets {
         now: Instant,
     ) -> Result<(), (&'a Limit, Duration)> {
         let key = |limit: &Limit| (limit.id, (limit.by == Sharing::User).then(|| user.clone()));
-        let mut state = self.0.lock();
+        let mut state = self.own.lock();
         if state.swept_at.is_none_or(|swept_at| now.saturating_duration_since(swept_at) > SWEEP_INTERVAL) {
             state.full_at.retain(|_, full_at| *full_at > now);
             state.swept_at = Some(now);
@@ -195,6 +272,6 @@ mod tests {
         let (empty, wait) = buckets.charge(&[&short, &long], &"ann".into(), now).unwrap_err();
         assert_eq!((&*empty.name, wait.as_secs()), ("a", 60));
         assert!(buckets.charge(&[&short], &"bob".into(), now + Duration::from_secs(61)).is_ok());
-        assert_eq!(buckets.0.lock().full_at.len(), 1);
+        assert_eq!(buckets.own.lock().full_at.len(), 1);
     }
 }

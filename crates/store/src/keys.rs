@@ -24,6 +24,13 @@ pub struct Key {
     sealing: RandomizedNonceKey,
 }
 
+pub fn random<const N: usize>() -> [u8; N] {
+    let mut bytes = [0; N];
+    // The library aborts the process rather than report that it has no randomness.
+    let _ = aws_lc_rs::rand::fill(&mut bytes);
+    bytes
+}
+
 impl Keys {
     pub fn open(storage: &Storage, state_folder: Option<&Path>, access: Access) -> Result<Self, StoreError> {
         if let [current, earlier @ ..] = storage.key.as_slice() {
@@ -45,7 +52,21 @@ impl Keys {
                 path.display()
             ))
         })?;
-        Ok(Self { current: Key::new(&kept)?, earlier: Vec::new() })
+        Self::only(&kept)
+    }
+
+    pub fn only(secret: &Secret) -> Result<Self, StoreError> {
+        Ok(Self { current: Key::new(secret)?, earlier: Vec::new() })
+    }
+
+    /// [`Key::seal`] with the current key, whose id comes first.
+    pub fn seal(&self, binding: &[u8], content: Vec<u8>) -> Option<Vec<u8>> {
+        Some([self.current.id.as_bytes(), &self.current.seal(binding, content)?].concat())
+    }
+
+    pub fn unseal(&self, binding: &[u8], sealed: &[u8]) -> Option<Vec<u8>> {
+        let (id, sealed) = sealed.split_at_checked(self.current.id.len())?;
+        self.find(str::from_utf8(id).ok()?)?.unseal(binding, sealed.to_vec())
     }
 
     pub fn current(&self) -> &Key {

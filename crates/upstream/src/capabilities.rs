@@ -52,6 +52,11 @@ impl Capabilities {
         Self { extensions: canonical(extensions.collect()), relayable: canonical(all), has_tasks }
     }
 
+    /// What a session's capabilities can be made from again.
+    pub fn text(&self) -> &Arc<str> {
+        &self.relayable
+    }
+
     /// The settings of one capability, if the client declared it.
     pub fn get(&self, name: &str) -> Option<Value> {
         parsed(&self.relayable).remove(name)

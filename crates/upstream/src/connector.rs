@@ -44,6 +44,8 @@ pub struct Context {
     pub(crate) siblings: Option<Arc<Mutex<Vec<Weak<Listing>>>>>,
     /// What runs the server for all of those users.
     siblings_host: Option<Arc<Mutex<Weak<Hosted>>>>,
+    /// Whose credentials the server gets, in words that are the same on every replica.
+    pub(crate) account: Arc<str>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -77,6 +79,7 @@ impl Context {
             farewells: TaskTracker::new(),
             siblings: None,
             siblings_host: None,
+            account: Arc::default(),
             on_refusal: Arc::new(|_, _| {}),
         }
     }
@@ -89,6 +92,10 @@ impl Context {
     /// For the copies of one server that each serve one user. There may be thousands, so each is probed seldom.
     pub fn for_siblings(&self) -> Self {
         Self { siblings: Some(Arc::default()), siblings_host: Some(Arc::default()), ..self.clone() }
+    }
+
+    pub fn for_account(&self, account: &str) -> Self {
+        Self { account: account.into(), ..self.clone() }
     }
 
     /// How long to wait between routine requests that one server alone would make after `usual`.

@@ -94,7 +94,40 @@ pub(crate) async fn open(
     .await
 }
 
+/// Opens a session over Streamable HTTP, or carries on that of `earlier`, and does not listen to it yet.
+pub(crate) async fn open_unheard(
+    connector: &Arc<Connector>,
+    dialect: &Dialect,
+    earlier: Option<(&str, Greeting)>,
+) -> Result<Opened, NotOpened> {
+    greeted(connector, dialect, false, async |link| {
+        let Some((session, greeting)) = earlier else { return initialize(link).await };
+        link.carry_on(session, greeting.revision);
+        // A call must not be the one to find out, since not every server says so in a way that allows a retry.
+        if !session.is_empty() {
+            let ping = Message::request(method::PING, "{}")
+                .map_err(|malformed| Failure::Malformed(malformed.fault))?;
+            link.request(Request::unchanged(&ping), greeting.revision).await?;
+        }
+        Ok(greeting)
+    })
+    .await
+}
+
 async fn attempt(
+    connector: &Arc<Connector>,
+    dialect: &Dialect,
+    over_sse: bool,
+    greet: impl AsyncFnOnce(&Arc<Link>) -> Result<Greeting, Failure>,
+) -> Result<Opened, NotOpened> {
+    let opened = greeted(connector, dialect, over_sse, greet).await?;
+    if opened.greeting.revision.era() == Era::Session {
+        opened.link.0.listen().await;
+    }
+    Ok(opened)
+}
+
+async fn greeted(
     connector: &Arc<Connector>,
     dialect: &Dialect,
     over_sse: bool,
@@ -108,9 +141,6 @@ async fn attempt(
     match timeout(limit, greet(&link.0)).await.unwrap_or(Err(Failure::TimedOut(limit))) {
         Ok(greeting) => {
             link.0.agree_on(greeting.revision);
-            if greeting.revision.era() == Era::Session {
-                link.0.listen().await;
-            }
             Ok(Opened { link, greeting })
         }
         Err(failure) => Err(NotOpened { failure, last_words: link.0.last_words() }),

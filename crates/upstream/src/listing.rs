@@ -22,7 +22,7 @@ const MAX_LIST_SIZE: usize = 64 << 20;
 pub struct Listing {
     /// Differs between any two listings, so that what is derived from one can be cached by it.
     pub id: u64,
-    greeting: Greeting,
+    pub(crate) greeting: Greeting,
     /// By [`List`].
     lists: [Pages; 4],
 }

@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 use tollhouse_wire::{Document, Era, Message, RpcError, code};
 
 use crate::capabilities::Capabilities;
+use crate::roaming::Roaming;
 
 /// A client, as far as keeping callers apart needs to know.
 pub struct Party {
@@ -19,6 +20,8 @@ pub struct Party {
     is_anonymous: bool,
     pub era: Era,
     pub capabilities: Capabilities,
+    /// There if replicas share its session.
+    pub(crate) roaming: Option<Arc<dyn Roaming>>,
     /// Hears what belongs to no call, while the client keeps a stream open for that.
     standing: Mutex<Option<Weak<dyn Audience>>>,
 }
@@ -79,8 +82,9 @@ impl Party {
         session: Option<u128>,
         era: Era,
         capabilities: Capabilities,
+        roaming: Option<Arc<dyn Roaming>>,
     ) -> Arc<Self> {
-        Arc::new(Self { user, session, is_anonymous, era, capabilities, standing: Mutex::new(None) })
+        Arc::new(Self { user, session, is_anonymous, era, capabilities, roaming, standing: Mutex::new(None) })
     }
 
     pub fn standing(&self) -> Option<Arc<dyn Audience>> {

@@ -173,6 +173,11 @@ impl Connections {
         Ok(())
     }
 
+    /// For an owner who has connected anew at another replica.
+    pub fn forget(&self, owner: &str) {
+        self.loaded.forget(&owner.to_owned());
+    }
+
     /// False if there was no connection.
     pub async fn disconnect(&self, owner: &str) -> Result<bool, Fault> {
         Ok(self.vault.remove(Slot(CONNECTION, &self.name_of(owner))).await?)

@@ -1,7 +1,6 @@
 //! One user's sign-in with one client. Its code and all its tokens end with it.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 
 use serde::{Deserialize, Serialize};
 use tollhouse_store::{Slot, Version, now};
@@ -96,7 +95,7 @@ impl AuthServer {
 
     pub(super) async fn revoke(&self, id: &str) -> Result<(), Fault> {
         if self.vault.remove(Slot(GRANT, &self.name(id))).await? {
-            self.revocations.fetch_add(1, Ordering::Release);
+            self.revocations.make();
         }
         for name in self.providers.iter().map(|provider| tokens_name(id, provider)) {
             self.vault.remove(Slot(TOKENS, &name)).await?;
@@ -105,9 +104,8 @@ impl AuthServer {
         Ok(())
     }
 
-    /// How many grants this process has revoked.
     pub(crate) fn revocations(&self) -> u64 {
-        self.revocations.load(Ordering::Acquire)
+        self.revocations.count()
     }
 
     /// A grant holds only while its first provider still vouches for the user.

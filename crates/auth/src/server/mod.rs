@@ -10,7 +10,6 @@ mod signing;
 mod token;
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
 use http::{Method, StatusCode};
@@ -30,6 +29,7 @@ use crate::oidc::{Claims, Jwt};
 use crate::pace::Pace;
 use crate::page::{Page, Served, Visit};
 use crate::provider::{Identity, Provider};
+use crate::revocations::Revocations;
 
 pub(crate) struct AuthServer {
     pub(crate) plan: Plan,
@@ -45,7 +45,7 @@ pub(crate) struct AuthServer {
     failed: Cache<String, ()>,
     /// By grant and provider.
     provider_tokens: Flights<String, Arc<Kept<Identity>>>,
-    revocations: AtomicU64,
+    revocations: Arc<Revocations>,
 }
 
 /// All that a server is made from. It lasts through reloads while this stays the same.
@@ -61,7 +61,11 @@ pub(crate) struct Plan {
 }
 
 impl AuthServer {
-    pub(crate) fn new(plan: Plan, vault: &Arc<Vault>) -> Result<Arc<Self>, String> {
+    pub(crate) fn new(
+        plan: Plan,
+        vault: &Arc<Vault>,
+        revocations: &Arc<Revocations>,
+    ) -> Result<Arc<Self>, String> {
         let settings = &plan.settings;
         if let Some(uri) = settings
             .clients
@@ -100,7 +104,7 @@ impl AuthServer {
             registrations: Pace::new(5, Duration::from_secs(1)),
             provider_tokens: Flights::new(20_000),
             failed: Cache::new(10_000),
-            revocations: AtomicU64::new(0),
+            revocations: revocations.clone(),
             issuer: plan.issuer.clone(),
             vault: vault.clone(),
             browser_base,

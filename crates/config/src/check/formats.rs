@@ -5,7 +5,7 @@ use url::Url;
 use crate::model::package::{is_image, is_requirement};
 use crate::model::telemetry::collector_url;
 use crate::model::units::duration;
-use crate::{HostRule, Listen, Package, Paths, Published};
+use crate::{HostRule, Listen, Package, Paths, Published, SessionStore};
 
 /// What a value should have been, and an example or remedy.
 pub(super) struct Expected(pub(super) &'static str, pub(super) &'static str);
@@ -69,6 +69,13 @@ pub(super) fn normalise(format: &str, text: &str) -> Result<String, Expected> {
             "a SQLite file or a PostgreSQL URL",
             "write it like `sqlite://tollhouse.db` or `postgres://user:password@host/name`",
         )),
+        "session-store" => SessionStore::try_from(trimmed.to_owned())
+            .map(|_| trimmed.to_owned())
+            .map_err(|help| Expected("`memory` or the URL of Redis or Valkey", help)),
+        "key-prefix" => {
+            unchanged_if(trimmed.chars().all(|c| c.is_ascii_graphic()) && !trimmed.contains("{}"))
+                .ok_or(Expected("ASCII without spaces or `{}`", "write it like `tollhouse:`"))
+        }
         "image" | "image-or-package" => unchanged_if(
             is_image(trimmed) || format != "image" && Package::parse(trimmed).is_some(),
         )

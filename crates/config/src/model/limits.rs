@@ -18,6 +18,9 @@ pub struct Limits {
     /// How many client sessions may be open at once.
     #[schemars(range(min = 1))]
     pub sessions: usize,
+    /// How many sessions that were opened on other replicas a replica keeps at hand.
+    #[schemars(range(min = 1))]
+    pub session_cache: usize,
     /// How long an unused session stays open.
     #[serde(with = "duration")]
     #[schemars(schema_with = "duration::schema")]
@@ -33,6 +36,10 @@ pub struct Limits {
     #[serde(with = "duration")]
     #[schemars(schema_with = "duration::schema")]
     pub drain_timeout: Duration,
+    /// How long after SIGTERM a replica still takes connections, so that its balancer can notice `/readyz`.
+    #[serde(with = "duration")]
+    #[schemars(schema_with = "duration::schema")]
+    pub drain_notice: Duration,
 }
 
 impl Default for Limits {
@@ -41,10 +48,12 @@ impl Default for Limits {
             message: 16 << 20,
             nesting: 128,
             sessions: 100_000,
+            session_cache: 100_000,
             session_idle: Duration::from_mins(30),
             parked_calls: 1000,
             question_timeout: Duration::from_mins(10),
             drain_timeout: Duration::from_secs(25),
+            drain_notice: Duration::from_secs(2),
         }
     }
 }

@@ -20,6 +20,7 @@ pub(crate) mod package;
 mod paths;
 mod policy;
 mod rate_limit;
+mod redis_url;
 mod selector;
 mod server;
 pub(crate) mod storage;
@@ -58,11 +59,12 @@ pub use self::naming::{Naming, Strategy};
 pub use self::package::{Package, Scheme};
 pub use self::paths::Paths;
 pub use self::policy::{ClaimMapping, DecisionPoint, Mode, Policy};
-pub use self::rate_limit::{LimitRefusal, RateLimit, Sharing};
+pub use self::rate_limit::{LimitRefusal, RateLimit, Sharing, WithoutStore};
+pub use self::redis_url::{RedisUrl, Topology};
 pub use self::selector::Selector;
 pub(crate) use self::server::CLIENT_TYPES;
 pub use self::server::{Instances, Question, Reach, Server, Transport};
-pub use self::storage::Storage;
+pub use self::storage::{Redis, Sentinel, SessionStore, Storage};
 pub use self::telemetry::{Protocol, Signal, Telemetry};
 pub use self::tools::{ToolOverride, Tools};
 pub use self::values::{Glob, Secret};
@@ -116,7 +118,7 @@ pub struct Config {
     pub health: Health,
     /// Access to the gateway's own state.
     pub admin: Admin,
-    /// The database, and the key for what is kept in it.
+    /// The database, the session store, and the key for what is kept in them.
     pub storage: Storage,
     /// The record of each request.
     pub audit: Audit,

@@ -30,6 +30,8 @@ pub struct RateLimit {
     pub selector: Selector,
     /// How a refusal looks.
     pub refusal: LimitRefusal,
+    /// What becomes of a request while the Redis in `storage.sessions` cannot count it.
+    pub on_failure: WithoutStore,
     /// Whether its refusals are posted to `alerts.url`.
     pub alert: bool,
 }
@@ -56,6 +58,18 @@ pub enum LimitRefusal {
     HttpStatus,
 }
 
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum WithoutStore {
+    /// It is refused.
+    #[default]
+    Deny,
+    /// It goes on, uncounted.
+    Allow,
+    /// Each replica counts for itself.
+    Local,
+}
+
 impl Default for RateLimit {
     fn default() -> Self {
         Self {
@@ -66,6 +80,7 @@ impl Default for RateLimit {
             by: Sharing::User,
             selector: Selector::default(),
             refusal: LimitRefusal::Error,
+            on_failure: WithoutStore::Deny,
             alert: false,
         }
     }

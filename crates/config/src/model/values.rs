@@ -90,6 +90,7 @@ schema_markers! {
     Scope => {"type": "string", "format": "scope"},
     Host => {"type": "string", "format": "host"},
     Origin => {"type": "string", "format": "origin"},
+    SessionStoreText => {"type": "string", "format": "session-store", "writeOnly": true},
     StorageKey => {"type": "string", "format": "key", "writeOnly": true},
     // Any value. The model gets its JSON text, so that numbers keep every digit.
     JsonText => {"format": "json"},

@@ -13,6 +13,7 @@ mod isolation;
 mod observability;
 pub(crate) mod policy;
 mod servers;
+mod storage;
 
 use std::collections::HashMap;
 
@@ -46,6 +47,7 @@ pub(crate) fn check(root: &mut Node, report: &mut Report) {
     for (name, server) in root.get_mut("servers").into_iter().flat_map(Node::entries_mut) {
         servers::check(name, server, report);
     }
+    root.get("storage").inspect(|storage| storage::check(storage, report));
     observability::check(root, report);
     checks::check(root, report);
     identity::check(root, report);

@@ -1,4 +1,4 @@
-//! The rules for `storage`, `audit` and `telemetry`. Messages that ToolHive also gives use its words.
+//! The rules for `audit` and `telemetry`. Messages that ToolHive also gives use its words.
 
 use super::headers;
 use crate::import::ENVIRONMENT;
@@ -6,13 +6,6 @@ use crate::tree::Node;
 use crate::{Events, Report, suggest};
 
 pub(super) fn check(root: &Node, report: &mut Report) {
-    if let Some(database) = root.at(&["storage", "database"])
-        && database.text().is_some_and(|url| url.starts_with("postgres"))
-        && root.at(&["storage", "key"]).is_none()
-    {
-        let help = "give all gateways on this database the same one; `openssl rand -base64 32` makes one";
-        report.error(database.place(), "PostgreSQL needs `storage.key`", help);
-    }
     for (key, what) in [("types", "event type"), ("exclude_types", "exclude event type")] {
         let is_unknown = |name: &&Node| name.text().is_some_and(|name| !Events::TYPES.contains(&name));
         for name in root.items_at(&["audit", "events", key]).iter().filter(is_unknown) {

@@ -37,6 +37,7 @@ fn every_key_of_every_section_is_mentioned() {
         "credentials",
         "policy",
         "isolation",
+        "scaling",
     ]
     .map(|name| std::fs::read_to_string(repository().join(format!("docs/{name}.md"))).unwrap());
     let (page, schema) = (page() + &linked.concat(), tollhouse_config::schema());

@@ -87,13 +87,13 @@ fn an_exchange_behind_the_server_and_what_is_not_acted_on_only_warn() {
     let exchange = json!({"tokenUrl": "http://sts.internal/token", "clientId": "c", "clientSecretEnv": "SECRET", "subjectTokenType": "urn:ietf:params:oauth:token-type:id_token"});
     let case = toolhive(&[
         ("/v/outgoingAuth/default", json!({"type": "token_exchange", "tokenExchange": exchange})),
-        ("/a/storage", json!({"type": "redis"})),
+        ("/a/hmac_secret_files", json!(["a"])),
         ("/a/upstreams/0/colour", json!("red")),
     ]);
     let loaded = case.load().unwrap();
     let warnings = loaded.warnings.to_string();
     assert!(
-        ["first provider's token", "`storage` is ignored", "`colour` is ignored"]
+        ["first provider's token", "`hmac_secret_files` is ignored", "`colour` is ignored"]
             .iter()
             .all(|text| warnings.contains(text)),
         "{warnings}"

@@ -14,5 +14,6 @@ mod run_configs;
 mod samples;
 mod saved_files;
 mod secrets;
+mod session_store;
 mod support;
 mod toolhive;

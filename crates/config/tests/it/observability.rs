@@ -29,7 +29,7 @@ fn storage_is_checked_and_its_secrets_are_not_shown() {
         ("{database: 'mysql://u:hunter2@h/d'}", "error t.yaml:1:21 | a SQLite file or a PostgreSQL URL"),
         ("{database: 'sqlite::memory:'}", "error t.yaml:1:21 | a file's path"),
         ("{key: hunter2}", "error t.yaml:1:16 | at least 32 characters"),
-        ("{sessions: 'redis://:hunter2@h'}", "error t.yaml:1:21 | memory"),
+        ("{sessions: 'redis://:hunter2@h'}", "error t.yaml:1:11 | Redis needs `storage.key`"),
     ] {
         let case = yaml(&format!("storage: {settings}\nservers: {{}}"));
         check(&case, &[fault]);

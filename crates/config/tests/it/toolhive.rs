@@ -145,7 +145,7 @@ fn faults_use_toolhive_words() {
 
 #[test]
 fn missing_features_are_named() {
-    for section in ["optimizer", "codeMode", "sessionStorage", "compositeTools"] {
+    for section in ["optimizer", "codeMode", "compositeTools"] {
         check(
             &vmcp(&format!("{section}: {{a: b}}")),
             &[&format!("error v.yaml:1:1 | `{section}` is not available")],

@@ -22,6 +22,8 @@ pub(crate) struct Pass {
 /// One user at one endpoint, with one set of passed headers. Nothing of a server's is shared between two.
 pub(crate) struct Account {
     pub(super) id: u64,
+    /// Unlike the id, it is the same on every replica.
+    pub(super) name: String,
     /// For what the gateway asks of a server by itself, such as its lists.
     latest: ArcSwap<Pass>,
     last_used: Mutex<Instant>,
@@ -73,15 +75,17 @@ impl Accounts {
         let plain = lasting().next().map(|_| {
             self.enter(scope, Pass { caller: pass.caller.clone(), headers: HeaderMap::new() }).account
         });
+        let key = key.finish();
         let open = || {
             Arc::new(Account {
                 id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
+                name: hex::encode(key),
                 latest: ArcSwap::new(standing()),
                 last_used: Mutex::new(Instant::now()),
                 plain,
             })
         };
-        let account = self.0.entry(key.finish().as_ref().to_vec()).or_insert_with(open).clone();
+        let account = self.0.entry(key.as_ref().to_vec()).or_insert_with(open).clone();
         *account.last_used.lock() = Instant::now();
         // Two clients of one user that take turns must not replace each other's token at every request.
         let latest = account.caller();

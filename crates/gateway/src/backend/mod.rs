@@ -12,8 +12,8 @@ use tollhouse_config as config;
 use tollhouse_observe::ServerState;
 use tollhouse_policy::{Admitted, Feature, FilterServer};
 use tollhouse_upstream::{
-    Answered, Breaker, Capabilities, Context, Credentials, Failure, Listener, Listing, Party, Request,
-    Server, SetupError, Status, Subscription,
+    Affinity, Answered, Breaker, Capabilities, Context, Credentials, Failure, Listener, Listing, Party,
+    Request, Server, SetupError, Status, Subscription, Ticket,
 };
 use tollhouse_wire::{Era, LogLevel, Message, Mirror, TraceContext};
 
@@ -185,7 +185,7 @@ impl Backend {
 
     /// For a server that no client is offered.
     pub(crate) fn as_filter(&self) -> Arc<dyn FilterServer> {
-        let party = Party::new("hooks\0".into(), false, None, Era::Session, Capabilities::new(None));
+        let party = Party::new("hooks\0".into(), false, None, Era::Session, Capabilities::new(None), None);
         Arc::new(Filter { server: self.server.clone(), party })
     }
 
@@ -291,6 +291,37 @@ impl Backend {
 
     pub(crate) fn end_session(&self, party: &Party, account: Of) {
         self.server_of(account).inspect(|server| server.end_session(party));
+    }
+
+    pub(crate) fn affinity(&self, era: Era, party: Option<&Party>, account: Of) -> Affinity {
+        // Only a remote server is personal, and its model knows no ticket.
+        self.server_of(account).as_ref().unwrap_or(&self.server).affinity(era, party)
+    }
+
+    pub(crate) fn anchors(&self, party: &Party, account: Of) -> bool {
+        self.server_of(account).is_some_and(|server| server.anchors(party))
+    }
+
+    pub(crate) async fn catch_up(&self, party: &Party, account: Of<'_>, wants_to_hear: bool) {
+        if let Ok(server) = self.enrol(account).await {
+            server.catch_up(party, wants_to_hear).await;
+        }
+    }
+
+    /// For what the server has said to another replica. It then takes the way of all that a server says.
+    pub(crate) fn take_offer(&self, party: &Party, account: Of, key: &str, message: &Message) -> bool {
+        self.server_of(account).is_some_and(|server| server.take_offer(party, key, message))
+    }
+
+    pub(crate) async fn wind_up(
+        &self,
+        party: &Party,
+        account: Of<'_>,
+        ticket: impl Fn(&str) -> Option<Ticket>,
+    ) {
+        if let Ok(server) = self.enrol(account).await {
+            server.wind_up(party, ticket);
+        }
     }
 
     pub(crate) fn start(&self) {

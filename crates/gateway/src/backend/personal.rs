@@ -111,7 +111,7 @@ impl Personal {
             return outcome;
         }
         let evicted = make_room(&mut members, account)?;
-        let outcome = connection.clone().and_then(|_| self.start(account));
+        let outcome = connection.clone().and_then(|connection| self.start(account, &connection));
         let member = Member {
             server: outcome.clone().ok(),
             account: account.clone(),
@@ -127,6 +127,7 @@ impl Personal {
 
     /// For an owner who has just connected an account.
     pub(super) fn forget(&self, owner: &str) {
+        self.source.connections().inspect(|connections| connections.forget(owner));
         self.dismiss_all(|member| member.account.caller().owner() == owner);
     }
 
@@ -163,7 +164,7 @@ impl Personal {
         self.members.read().values().filter_map(|member| member.server.clone()).collect()
     }
 
-    fn start(&self, account: &Arc<Account>) -> Result<Arc<Server>, Failure> {
+    fn start(&self, account: &Arc<Account>, connection: &str) -> Result<Arc<Server>, Failure> {
         if self.is_stopped() {
             return Err(Failure::Start("the gateway stopped it".into()));
         }
@@ -171,7 +172,7 @@ impl Personal {
         let server = Server::new(
             self.model.name(),
             config::Server::clone(&self.config.load()),
-            self.context.clone(),
+            self.context.for_account(&format!("{} {connection}", account.name)),
             Some(Arc::new(stamper)),
         );
         server.inspect(Server::start).map_err(|error| Failure::Start(error.to_string()))

@@ -33,7 +33,7 @@ pub(crate) fn start(
     let id = request.id().text();
     let in_flight = visitor.gateway.calls.token();
     // A retry belongs to a call that is already in flight.
-    if visitor.gateway.calls.is_closed() && request.params().string("requestState").is_none() {
+    if visitor.gateway.refuses_calls() && request.params().string("requestState").is_none() {
         return Running::answered(record, stopping(&request));
     }
     let asker = match asker(visitor, &request) {
@@ -78,7 +78,7 @@ pub(crate) fn unsupported_revision(requested: &str) -> RpcError {
         .with_data(&json!({"supported": supported, "requested": format!("{requested:.100}")}))
 }
 
-fn asker(visitor: Visitor, request: &Message) -> Result<Asker, RpcError> {
+pub(crate) fn asker(visitor: Visitor, request: &Message) -> Result<Asker, RpcError> {
     let given = request.meta();
     let needs = |key: &str, kind: &str| {
         RpcError::new(code::INVALID_PARAMS, format!("`{key}` in `params._meta` must be {kind}"))

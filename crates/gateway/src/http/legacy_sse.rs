@@ -1,18 +1,22 @@
 //! The 2024-11-05 transport: answers come on one event stream, and requests are posted beside it.
 
+use std::ops::ControlFlow::{Break, Continue};
 use std::sync::Arc;
 use std::task::Poll;
 
 use futures_util::stream;
 use http::{HeaderMap, StatusCode};
+use tollhouse_cluster::NodeId;
 use tollhouse_config::Paths;
 use tollhouse_observe::Kind;
 use uuid::Uuid;
 
+use super::placement::{self, Aim};
+use super::relay::Passing;
 use super::request::read_message;
 use super::response::{self, Response};
 use super::streamable::{session_not_found, too_many_sessions};
-use super::{Request, recorded};
+use super::{Peer, Request, recorded};
 use crate::answer::Reply;
 use crate::asker::Visitor;
 use crate::duplex::Duplex;
@@ -27,7 +31,19 @@ struct Registration {
     _place: Place,
 }
 
-pub(super) fn open(visitor: Visitor, headers: &HeaderMap, record: &mut Record) -> Result<Response, Reply> {
+pub(super) async fn get(visitor: Visitor, request: Request, peer: Peer, record: Box<Record>) -> Response {
+    let (head, _) = request.into_parts();
+    let passing = Passing { visitor: &visitor, head: &head, message: None, peer };
+    match passing.to(placement::of_connection(&visitor), record).await {
+        Break(response) => response,
+        Continue(mut record) => {
+            let opened = open(visitor, &head.headers, &mut record);
+            recorded(record, opened).await
+        }
+    }
+}
+
+fn open(visitor: Visitor, headers: &HeaderMap, record: &mut Record) -> Result<Response, Reply> {
     let gateway = visitor.gateway.clone();
     let place = gateway.sessions.take_place(&visitor).ok_or_else(|| too_many_sessions("null"))?;
     let (id, endpoint) = (Uuid::new_v4(), &visitor.endpoint);
@@ -36,8 +52,8 @@ pub(super) fn open(visitor: Visitor, headers: &HeaderMap, record: &mut Record) -
     let forwarded = forwarded.filter(|prefix| paths.trust_forwarded_prefix && Paths::is_plain(prefix));
     let base = paths.prefix.as_deref().or(forwarded).or(public_url.as_ref().map(url::Url::path));
     let base = base.unwrap_or_default().trim_end_matches('/');
-    let greeting =
-        format!("event: endpoint\ndata: {base}{}/messages?sessionId={id}\n\n", endpoint.path_prefix());
+    let (prefix, marked) = (endpoint.path_prefix(), gateway.marked(id.to_string()));
+    let greeting = format!("event: endpoint\ndata: {base}{prefix}/messages?sessionId={marked}\n\n");
     let (duplex, queued) = Duplex::new(&visitor);
     gateway.sessions.legacy.insert(id, duplex.clone());
     let registration = Registration { gateway, id, _place: place };
@@ -57,23 +73,38 @@ pub(super) fn open(visitor: Visitor, headers: &HeaderMap, record: &mut Record) -
     Ok(response::event_stream(greeting.into(), messages, Some(open)))
 }
 
-pub(super) async fn post(visitor: Visitor, request: Request, mut record: Box<Record>) -> Response {
+pub(super) async fn post(
+    visitor: Visitor,
+    request: Request,
+    peer: Peer,
+    mut record: Box<Record>,
+) -> Response {
     let (head, body) = request.into_parts();
-    let id = head.uri.query().unwrap_or_default().split('&').find_map(|pair| pair.strip_prefix("sessionId="));
-    let addressed = read_message(visitor, &head, body, &mut record).await.and_then(|(visitor, message)| {
-        let duplex = id.and_then(|id| Some(visitor.gateway.sessions.legacy.get(&id.parse().ok()?)?.clone()));
-        let duplex = duplex
-            .filter(|duplex| duplex.belongs_to(&visitor))
-            .ok_or_else(|| session_not_found(message.id().text()))?;
-        Ok((duplex, visitor, message))
-    });
-    match addressed {
-        Ok((duplex, visitor, message)) => {
-            duplex.receive(visitor, message, record);
-            response::empty(StatusCode::ACCEPTED)
-        }
-        Err(reply) => recorded(record, Err(reply)).await,
-    }
+    let id = head
+        .uri
+        .query()
+        .unwrap_or_default()
+        .split('&')
+        .find_map(|pair| pair.strip_prefix("sessionId="))
+        .unwrap_or_default();
+    let (visitor, message) = match read_message(visitor, &head, body, &mut record).await {
+        Ok(read) => read,
+        Err(reply) => return recorded(record, Err(reply)).await,
+    };
+    let (aim, id) = NodeId::unmark(id).map_or((Aim::Here, id), |(node, id)| (Aim::Node(node), id));
+    let record = match (Passing { visitor: &visitor, head: &head, message: Some(&message), peer })
+        .to(aim, record)
+        .await
+    {
+        Break(response) => return response,
+        Continue(record) => record,
+    };
+    let duplex = id.parse().ok().and_then(|id| Some(visitor.gateway.sessions.legacy.get(&id)?.clone()));
+    let Some(duplex) = duplex.filter(|duplex| duplex.belongs_to(&visitor)) else {
+        return recorded(record, Err(session_not_found(message.id().text()))).await;
+    };
+    duplex.receive(visitor, message, record);
+    response::empty(StatusCode::ACCEPTED)
 }
 
 impl Drop for Registration {

@@ -8,22 +8,26 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::FutureExt;
+use hyper::server::conn::http2;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use hyper_util::server::conn::auto::Builder;
-use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::io::{AsyncRead, AsyncWrite, DuplexStream};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::time::{sleep, timeout};
+use tollhouse_cluster::WINDOWS;
 use tollhouse_config::Config;
 
 use super::workers::Workers;
-use super::{Peer, respond};
+use super::{Peer, relay, respond};
 use crate::gateway::Gateway;
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// It also ends idle connections. Balancers keep theirs for 60 s, and must be the ones to close.
 const HEADER_TIMEOUT: Duration = Duration::from_secs(75);
 const HEADER_LIMIT: u32 = 64 * 1024;
+/// Above what HTTP/1 lets in, so that one client cannot break a connection that others share.
+const RELAYED_HEADER_LIMIT: u32 = 1 << 20;
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
 pub struct Listener {
@@ -68,19 +72,77 @@ impl Listener {
         format!("{scheme}://{}", self.address)
     }
 
-    /// It goes on accepting during a drain, since the answers to servers' questions come as new requests.
-    pub async fn serve(mut self, gateway: Arc<Gateway>) -> Infallible {
-        loop {
-            match self.socket.accept().await.and_then(|(stream, address)| Ok((stream.into_std()?, address))) {
-                Ok((stream, address)) => {
-                    self.workers.spawn(attend(stream, Peer { address, is_tls: self.is_tls }, gateway.clone()))
+    /// It goes on accepting during a drain, since the answers to servers' questions come as new requests. With
+    /// replicas it stops, and those answers come through the others.
+    pub async fn serve(self, gateway: Arc<Gateway>) -> Infallible {
+        let Self { socket, is_tls, workers, .. } = self;
+        let clients = async {
+            let accept = async || {
+                loop {
+                    match socket
+                        .accept()
+                        .await
+                        .and_then(|(stream, address)| Ok((stream.into_std()?, address)))
+                    {
+                        Ok((stream, address)) => {
+                            workers.spawn(attend(stream, Peer { address, is_tls, hops: 0 }, gateway.clone()))
+                        }
+                        Err(error) => {
+                            tracing::warn!("could not accept a connection: {error}");
+                            sleep(ACCEPT_PAUSE).await;
+                        }
+                    }
                 }
-                Err(error) => {
-                    tracing::warn!("could not accept a connection: {error}");
-                    sleep(ACCEPT_PAUSE).await;
-                }
+            };
+            gateway.handed_over.run_until_cancelled(accept()).await;
+            ignore_new_connections(&socket);
+            let _ = timeout(ACCEPT_PAUSE, accept()).await;
+            drop(socket);
+        };
+        let replicas = async {
+            let Some(cluster) = &gateway.cluster else { return std::future::pending().await };
+            loop {
+                workers.spawn(attend_replica(cluster.accept().await, gateway.clone()));
             }
-        }
+        };
+        tokio::join!(clients, replicas).1
+    }
+}
+
+/// Closing a listener resets the connections in its backlog, whose requests may have been sent. With this filter
+/// no more get there, and those that try again are refused, which a balancer can safely retry.
+#[cfg(target_os = "linux")]
+fn ignore_new_connections(socket: &TcpListener) {
+    use socket2::{SockFilter, SockRef};
+    const LOAD_BYTE: u16 = 0x30;
+    const JUMP_IF_SET: u16 = 0x45;
+    const KEEP_BYTES: u16 = 0x06;
+    const TCP_FLAGS: u32 = 13;
+    const SYN: u32 = 0x02;
+    let program =
+        [(LOAD_BYTE, 0, TCP_FLAGS), (JUMP_IF_SET, 1, SYN), (KEEP_BYTES, 0, u32::MAX), (KEEP_BYTES, 0, 0)];
+    let _ = SockRef::from(socket)
+        .attach_filter(&program.map(|(code, jump, operand)| SockFilter::new(code, jump, 0, operand)));
+}
+
+#[cfg(not(target_os = "linux"))]
+fn ignore_new_connections(_: &TcpListener) {}
+
+async fn attend_replica(stream: DuplexStream, gateway: Arc<Gateway>) {
+    let (_counted, closing) = (gateway.connections.token(), gateway.closing.child_token());
+    let service = service_fn(move |request| relay::serve(gateway.clone(), request).map(Ok::<_, Infallible>));
+    let mut builder = http2::Builder::new(TokioExecutor::new());
+    builder.initial_stream_window_size(WINDOWS.0).initial_connection_window_size(WINDOWS.1);
+    // Each stream is a client's, which the other replica has counted, and which may be cancelled at any time.
+    builder
+        .max_concurrent_streams(None)
+        .max_pending_accept_reset_streams(usize::MAX)
+        .max_local_error_reset_streams(None);
+    builder.max_header_list_size(RELAYED_HEADER_LIMIT);
+    let mut connection = pin!(builder.serve_connection(TokioIo::new(stream), service));
+    if closing.run_until_cancelled(&mut connection).await.is_none() {
+        connection.as_mut().graceful_shutdown();
+        let _ = connection.await;
     }
 }
 

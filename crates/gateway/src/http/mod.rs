@@ -3,7 +3,9 @@
 mod legacy_sse;
 mod listener;
 mod origin;
+mod placement;
 mod probes;
+mod relay;
 mod request;
 mod response;
 mod sign_in;
@@ -14,8 +16,8 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
-use http::header::AUTHORIZATION;
-use http::{HeaderMap, HeaderValue, Method, StatusCode};
+use http::header::{AUTHORIZATION, CONNECTION};
+use http::{HeaderMap, HeaderValue, Method, StatusCode, Version};
 use hyper::body::Incoming;
 use tollhouse_auth::Realms;
 use tollhouse_observe::Http;
@@ -44,9 +46,23 @@ enum Door {
 struct Peer {
     address: SocketAddr,
     is_tls: bool,
+    /// How many replicas have passed its request on.
+    hops: u8,
 }
 
 async fn respond(gateway: Arc<Gateway>, request: Request, peer: Peer) -> Response {
+    let Some(cluster) = gateway.cluster.clone().filter(|_| request.version() < Version::HTTP_2) else {
+        return route(gateway, request, peer).await;
+    };
+    let mut response = Box::pin(route(gateway, request, peer)).await;
+    // A connection that the balancer keeps would be closed under its next request.
+    if cluster.is_leaving() {
+        response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+    }
+    response
+}
+
+async fn route(gateway: Arc<Gateway>, request: Request, peer: Peer) -> Response {
     // Clients that add a slash do not all follow a redirect.
     let path = request.uri().path().trim_end_matches('/');
     // Probes come with whatever address the balancer uses, and give nothing away.
@@ -129,20 +145,22 @@ async fn enter(
         }
     };
     record.identify(&visitor);
-    let outcome = match (door, request.method()) {
-        (Door::Streamable, &Method::POST) => return streamable::post(visitor, request, record).await,
+    let allowed = match (door, request.method()) {
+        (Door::Streamable, &Method::POST) => return streamable::post(visitor, request, peer, record).await,
         (Door::Streamable, &Method::GET | &Method::DELETE) => {
-            streamable::get_or_delete(visitor, &request, &mut record)
+            return Box::pin(streamable::get_or_delete(visitor, request, peer, record)).await;
         }
-        (Door::Streamable, _) => Ok(response::method_not_allowed("GET, POST, DELETE")),
-        (Door::LegacyStream, &Method::GET) => legacy_sse::open(visitor, headers, &mut record),
-        (Door::LegacyStream, _) => Ok(response::method_not_allowed("GET")),
+        (Door::Streamable, _) => "GET, POST, DELETE",
+        (Door::LegacyStream, &Method::GET) => {
+            return Box::pin(legacy_sse::get(visitor, request, peer, record)).await;
+        }
+        (Door::LegacyStream, _) => "GET",
         (Door::LegacyPost, &Method::POST) => {
-            return Box::pin(legacy_sse::post(visitor, request, record)).await;
+            return Box::pin(legacy_sse::post(visitor, request, peer, record)).await;
         }
-        (Door::LegacyPost, _) => Ok(response::method_not_allowed("POST")),
+        (Door::LegacyPost, _) => "POST",
     };
-    recorded(record, outcome).await
+    recorded(record, Ok(response::method_not_allowed(allowed))).await
 }
 
 fn arrive<B>(endpoint: &Arc<Endpoint>, door: Door, request: &http::Request<B>, peer: Peer) -> Box<Record> {

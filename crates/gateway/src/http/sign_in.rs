@@ -15,6 +15,7 @@ use super::response::{self, Body, Response};
 use super::{Door, Peer, Request, arrive, recorded};
 use crate::gateway::Gateway;
 use crate::record::Record;
+use crate::replicas::Notice;
 
 const LARGEST_BODY: usize = 64 << 10;
 const BODY_TIMEOUT: Duration = Duration::from_secs(10);
@@ -67,11 +68,8 @@ pub(super) async fn serve(gateway: Arc<Gateway>, request: Request, peer: Peer) -
     };
     let Outcome { page, step, connected } = snapshot.realms.serve(&path, &visit).await;
     if let Some((server, owner)) = connected {
-        snapshot
-            .backends
-            .iter()
-            .filter(|backend| backend.name() == server)
-            .for_each(|backend| backend.forget(&owner));
+        gateway.forget_account(&server, &owner);
+        gateway.tell(|| Notice::Connected { server, owner });
     }
     let response =
         page.response.map(|text| Body::Whole([text.into(), bytes::Bytes::new(), bytes::Bytes::new()]));

@@ -1,6 +1,9 @@
 //! Streamable HTTP. One path serves both eras, and each request shows which it is of.
 
+use std::fmt::Display;
+use std::ops::ControlFlow::{Break, Continue};
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::StreamExt;
@@ -9,9 +12,11 @@ use http::{HeaderMap, HeaderValue, Method, StatusCode};
 use tollhouse_wire::names::method;
 use tollhouse_wire::{Era, Json, Kind, Message, Revision, RpcError, code, header, sse};
 
+use super::placement::{self, Aim};
+use super::relay::Passing;
 use super::request::read_message;
 use super::response::{self, Response};
-use super::{Request, recorded};
+use super::{Peer, Request, recorded};
 use crate::answer::Reply;
 use crate::asker::Visitor;
 use crate::era::session::Session;
@@ -19,23 +24,44 @@ use crate::era::{self, declared_revision, stateless};
 use crate::pipeline::admit_own;
 use crate::record::Record;
 use crate::running::Step;
+use crate::sessions::Particulars;
+
+/// Hooks and servers that are starting can make `initialize` slow.
+const TIME_TO_OPEN: Duration = Duration::from_mins(5);
 
 /// Whom a posted message is for.
-enum Addressee {
+pub(super) enum Addressee {
     NewSession,
     Session(Arc<Session>),
     Stateless,
 }
 
-pub(super) async fn post(visitor: Visitor, request: Request, mut record: Box<Record>) -> Response {
+pub(super) async fn post(
+    visitor: Visitor,
+    request: Request,
+    peer: Peer,
+    mut record: Box<Record>,
+) -> Response {
     let (head, body) = request.into_parts();
-    let read = read_message(visitor, &head, body, &mut record).await;
-    let (addressee, visitor, message) = match read
-        .and_then(|(visitor, message)| Ok((addressee(&visitor, &message, &head.headers)?, visitor, message)))
-    {
-        Ok(understood) => understood,
+    let (visitor, message) = match read_message(visitor, &head, body, &mut record).await {
+        Ok(read) => read,
         Err(reply) => return recorded(record, Err(reply)).await,
     };
+    let addressee = match addressee(&visitor, &message, &head.headers).await {
+        Ok(addressee) => addressee,
+        Err(reply) => return recorded(record, Err(reply)).await,
+    };
+    if visitor.gateway.cluster.is_some() {
+        let passing = Passing { visitor: &visitor, head: &head, message: Some(&message), peer };
+        match Box::pin(async {
+            passing.to(placement::of_message(&visitor, &addressee, &message).await, record).await
+        })
+        .await
+        {
+            Break(response) => return response,
+            Continue(kept) => record = kept,
+        }
+    }
     let can_stream = accepts_events(&head.headers);
     let running = match addressee {
         Addressee::NewSession => return Box::pin(initialize(visitor, message, record)).await,
@@ -50,7 +76,7 @@ pub(super) async fn post(visitor: Visitor, request: Request, mut record: Box<Rec
     response::of(running, can_stream).await
 }
 
-fn addressee(visitor: &Visitor, message: &Message, headers: &HeaderMap) -> Result<Addressee, Reply> {
+async fn addressee(visitor: &Visitor, message: &Message, headers: &HeaderMap) -> Result<Addressee, Reply> {
     let declared = declared_revision(message);
     let is_request = message.kind() == Kind::Request;
     if is_request && declared.is_none() && message.method() == method::INITIALIZE {
@@ -65,7 +91,7 @@ fn addressee(visitor: &Visitor, message: &Message, headers: &HeaderMap) -> Resul
         (None, None) => Era::Session,
     };
     match era {
-        Era::Session => session_of(visitor, headers, message.id().text()).map(Addressee::Session),
+        Era::Session => session_of(visitor, headers, message.id().text()).await.map(Addressee::Session),
         Era::Stateless if !is_request => Ok(Addressee::Stateless),
         Era::Stateless if message.method() == method::LISTEN && !accepts_events(headers) => {
             Err(not_acceptable())
@@ -77,27 +103,48 @@ fn addressee(visitor: &Visitor, message: &Message, headers: &HeaderMap) -> Resul
 }
 
 /// Without a session there is nothing to stream or to end, as in the stateless era.
-pub(super) fn get_or_delete(
+pub(super) async fn get_or_delete(
     visitor: Visitor,
-    request: &Request,
-    record: &mut Record,
-) -> Result<Response, Reply> {
-    let headers = request.headers();
-    if !headers.contains_key(header::SESSION_ID) {
-        return Ok(response::method_not_allowed("POST"));
+    request: Request,
+    peer: Peer,
+    record: Box<Record>,
+) -> Response {
+    let (head, _) = request.into_parts();
+    if !head.headers.contains_key(header::SESSION_ID) {
+        return recorded(record, Ok(response::method_not_allowed("POST"))).await;
     }
-    let session = session_of(&visitor, headers, "null")?;
-    Ok(if request.method() == Method::DELETE {
-        visitor.gateway.sessions.end(session.id);
-        response::empty(StatusCode::OK)
-    } else if accepts_events(headers) {
-        record.kind = tollhouse_observe::Kind::Stream;
-        let open = visitor.endpoint.site.streams.enter();
-        let steps = session.stand(visitor).in_background();
-        response::event_stream(Bytes::from_static(sse::KEEP_ALIVE), steps.map(Step::into_frame), Some(open))
-    } else {
-        return Err(not_acceptable());
-    })
+    let session = match session_of(&visitor, &head.headers, "null").await {
+        Ok(session) => session,
+        Err(reply) => return recorded(record, Err(reply)).await,
+    };
+    if head.method == Method::DELETE {
+        let ended = visitor.gateway.sessions.streamable.end(session.id).await;
+        return recorded(
+            record,
+            ended.map(|()| response::empty(StatusCode::OK)).map_err(|outage| no_store("null", &outage)),
+        )
+        .await;
+    }
+    if !accepts_events(&head.headers) {
+        return recorded(record, Err(not_acceptable())).await;
+    }
+    let passing = Passing { visitor: &visitor, head: &head, message: None, peer };
+    let mut record = match passing.to(Aim::Home(Some(session.clone())), record).await {
+        Break(response) => return response,
+        Continue(record) => record,
+    };
+    record.kind = tollhouse_observe::Kind::Stream;
+    let open = visitor.endpoint.site.streams.enter();
+    let steps = session.stand(visitor).in_background();
+    let stream =
+        response::event_stream(Bytes::from_static(sse::KEEP_ALIVE), steps.map(Step::into_frame), Some(open));
+    recorded(record, Ok(stream)).await
+}
+
+/// The cause is for the operator, who has it from the log.
+pub(super) fn no_store(id: &str, cause: &dyn Display) -> Reply {
+    tracing::info!("refused a request, because the session store cannot be used: {cause}");
+    Reply { retry_after: Some(1), ..Reply::unavailable(id, "The session store cannot be used") }
 }
 
 pub(super) fn session_not_found(id: &str) -> Reply {
@@ -117,24 +164,35 @@ async fn initialize(visitor: Visitor, request: Message, mut record: Box<Record>)
     let Some(place) = gateway.sessions.take_place(&visitor) else {
         return recorded(record, Err(too_many_sessions(request.id().text()))).await;
     };
+    let (id, sessions, lifetime) =
+        (request.id().to_document(), &gateway.sessions.streamable, visitor.limits().session_idle);
+    let reservation = match sessions.reserve(lifetime.max(TIME_TO_OPEN)).await {
+        Ok(reservation) => reservation,
+        Err(outage) => return recorded(record, Err(no_store(id.text(), &outage))).await,
+    };
     let admitted = match admit_own(&visitor, request, &mut record).await {
         Ok(admitted) => admitted,
         Err(refusal) => return recorded(record, Err(refusal)).await,
     };
     let request = admitted.call().message.clone();
-    let session = Session::open(&visitor, &request);
+    let sheet = reservation.draft(Particulars::of(&visitor, &request));
+    let session = Session::of(&visitor, &sheet);
     let mut response = response::of(session.start(visitor, request, record), false).await;
     if response.status() == StatusCode::OK
         && !session.has_ended()
-        && let Ok(id) = HeaderValue::try_from(session.id.to_string())
+        && let Ok(session_id) = HeaderValue::try_from(session.id.to_string())
     {
-        response.headers_mut().insert(header::SESSION_ID, id);
-        gateway.sessions.keep(session, place);
+        sheet.amend(|particulars| particulars.declared = session.declared());
+        match sessions.open(reservation, sheet, session, place, lifetime).await {
+            Ok(true) => drop(response.headers_mut().insert(header::SESSION_ID, session_id)),
+            Ok(false) => return no_store(id.text(), &"it has lost the new session").into(),
+            Err(outage) => return no_store(id.text(), &outage).into(),
+        }
     }
     response
 }
 
-fn session_of(visitor: &Visitor, headers: &HeaderMap, request_id: &str) -> Result<Arc<Session>, Reply> {
+async fn session_of(visitor: &Visitor, headers: &HeaderMap, request_id: &str) -> Result<Arc<Session>, Reply> {
     let Some(id) = headers.get(header::SESSION_ID) else {
         let cause = "The Mcp-Session-Id header is missing: send `initialize` first, or name a stateless revision in `params._meta`";
         return Err(Reply::rejected(
@@ -143,7 +201,8 @@ fn session_of(visitor: &Visitor, headers: &HeaderMap, request_id: &str) -> Resul
             &RpcError::new(code::INVALID_REQUEST, cause),
         ));
     };
-    visitor.gateway.sessions.find(id.as_bytes(), visitor).ok_or_else(|| session_not_found(request_id))
+    let found = visitor.gateway.sessions.find(id.as_bytes(), visitor).await;
+    found.map_err(|outage| no_store(request_id, &outage))?.ok_or_else(|| session_not_found(request_id))
 }
 
 /// A client that does not say so, such as a plain `curl`, gets the reply alone.

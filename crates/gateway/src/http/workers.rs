@@ -3,13 +3,14 @@
 
 use std::io;
 use std::num::NonZero;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::thread;
 
 use tokio::runtime::{Builder, Handle};
 
 pub(super) struct Workers {
     runtimes: Vec<Handle>,
-    next: usize,
+    next: AtomicUsize,
 }
 
 impl Workers {
@@ -24,11 +25,13 @@ impl Workers {
             Ok(handle)
         };
         let count = thread::available_parallelism().map_or(1, NonZero::get);
-        Ok(Self { runtimes: (0..count).map(start_one).collect::<io::Result<_>>()?, next: 0 })
+        Ok(Self {
+            runtimes: (0..count).map(start_one).collect::<io::Result<_>>()?,
+            next: AtomicUsize::new(0),
+        })
     }
 
-    pub(super) fn spawn(&mut self, connection: impl Future<Output = ()> + Send + 'static) {
-        self.next = (self.next + 1) % self.runtimes.len();
-        self.runtimes[self.next].spawn(connection);
+    pub(super) fn spawn(&self, connection: impl Future<Output = ()> + Send + 'static) {
+        self.runtimes[self.next.fetch_add(1, Ordering::Relaxed) % self.runtimes.len()].spawn(connection);
     }
 }

@@ -9,7 +9,9 @@ pub(crate) mod tasks;
 
 use std::sync::Arc;
 
+use tollhouse_cluster::Cluster;
 use tollhouse_policy::Buckets;
+use tollhouse_store::Redis;
 
 pub(crate) struct Memory {
     pub(crate) buckets: Arc<Buckets>,
@@ -21,13 +23,13 @@ pub(crate) struct Memory {
 }
 
 impl Memory {
-    pub(crate) fn new() -> Option<Self> {
+    pub(crate) fn new(redis: Option<Redis>, cluster: Option<&Cluster>) -> Option<Self> {
         Some(Self {
-            buckets: Arc::default(),
+            buckets: Arc::new(Buckets::new(redis)),
             finished: finished::Finished::default(),
             links: links::Links::new(),
             parked: parked::Parked::default(),
-            sealer: seal::Sealer::new()?,
+            sealer: seal::Sealer::new(cluster)?,
             tasks: tasks::Tasks::new(),
         })
     }

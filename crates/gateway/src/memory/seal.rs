@@ -1,12 +1,16 @@
 //! The `requestState` that clients get. It opens only for the same user and request, and only for a while.
 
-use std::time::Instant;
+use std::sync::Arc;
 
-use aws_lc_rs::aead::{AES_256_GCM_SIV, Aad, NONCE_LEN, Nonce, RandomizedNonceKey};
+use aws_lc_rs::aead::NONCE_LEN;
 use aws_lc_rs::digest::{self, Digest, SHA256};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use jiff::Timestamp;
 use quick_cache::sync::Cache;
+use tollhouse_cluster::{Cluster, NodeId};
+use tollhouse_config::Secret;
+use tollhouse_store::{Keys, random};
 use tollhouse_wire::names::method;
 use tollhouse_wire::{Document, Json, Message, quote};
 
@@ -15,8 +19,9 @@ use crate::asker::Visitor;
 const REMEMBERED: usize = 100_000;
 
 pub(crate) struct Sealer {
-    key: RandomizedNonceKey,
-    epoch: Instant,
+    keys: Arc<Keys>,
+    /// There if replicas have the same keys.
+    node: Option<NodeId>,
     /// The nonces of those that have not come back yet.
     unused: Cache<[u8; NONCE_LEN], ()>,
 }
@@ -25,7 +30,14 @@ pub(crate) struct Opened {
     /// The only one that may get it.
     pub(crate) server: String,
     pub(crate) continuation: Continuation,
-    pub(crate) is_first_use: bool,
+    pub(crate) usage: Use,
+}
+
+pub(crate) enum Use {
+    First,
+    Repeated,
+    /// Any replica may have had it. The text names it to the store.
+    Unknown(String),
 }
 
 /// How a request goes on when it comes back with answers.
@@ -37,16 +49,15 @@ pub(crate) enum Continuation {
 }
 
 impl Sealer {
-    pub(super) fn new() -> Option<Self> {
-        let mut secret = [0; 32];
-        aws_lc_rs::rand::fill(&mut secret).ok()?;
-        Some(Self {
-            key: RandomizedNonceKey::new(&AES_256_GCM_SIV, &secret).ok()?,
-            epoch: Instant::now(),
-            unused: Cache::new(REMEMBERED),
-        })
+    pub(super) fn new(cluster: Option<&Cluster>) -> Option<Self> {
+        let keys = match cluster {
+            Some(cluster) => cluster.redis().keys().clone(),
+            None => Arc::new(Keys::only(&Secret::new(hex::encode(random::<32>()))).ok()?),
+        };
+        Some(Self { keys, node: cluster.map(Cluster::id), unused: Cache::new(REMEMBERED) })
     }
 
+    /// That of a parked call is marked with this node, and opens nowhere else.
     pub(crate) fn seal(
         &self,
         visitor: &Visitor,
@@ -54,43 +65,49 @@ impl Sealer {
         server: &str,
         continuation: &Continuation,
     ) -> Option<String> {
-        let until = (self.epoch.elapsed() + visitor.limits().question_timeout).as_millis();
-        let member = match continuation {
-            Continuation::State(state) => format!(r#""state":{}"#, state.text()),
-            Continuation::Parked(ticket) => format!(r#""ticket":{ticket}"#),
+        let until = Timestamp::now().checked_add(visitor.limits().question_timeout).ok()?.as_millisecond();
+        let (member, node) = match continuation {
+            Continuation::State(state) => (format!(r#""state":{}"#, state.text()), None),
+            Continuation::Parked(ticket) => (format!(r#""ticket":{ticket}"#), self.node),
         };
-        let mut sealed = format!(r#"{{"until":{until},"server":{},{member}}}"#, quote(server)).into_bytes();
-        let nonce =
-            self.key.seal_in_place_append_tag(Aad::from(binding(visitor, request)), &mut sealed).ok()?;
-        self.unused.insert(*nonce.as_ref(), ());
-        sealed.extend_from_slice(nonce.as_ref());
-        Some(URL_SAFE_NO_PAD.encode(sealed))
+        let content = format!(r#"{{"until":{until},"server":{},{member}}}"#, quote(server)).into_bytes();
+        let sealed = self.keys.seal(binding(visitor, request, node).as_ref(), content)?;
+        if node == self.node {
+            self.unused.insert(*sealed.last_chunk()?, ());
+        }
+        let text = URL_SAFE_NO_PAD.encode(sealed);
+        Some(node.map_or_else(|| text.clone(), |node| node.mark(&text)))
     }
 
     pub(crate) fn open(&self, visitor: &Visitor, request: &Message, sealed: &str) -> Option<Opened> {
-        let mut bytes = URL_SAFE_NO_PAD.decode(sealed).ok()?;
-        let (content, nonce) = bytes.split_last_chunk_mut::<NONCE_LEN>()?;
-        let binding = Aad::from(binding(visitor, request));
-        let content = self.key.open_in_place(Nonce::assume_unique_for_key(*nonce), binding, content).ok()?;
-        let content = Document::assembled(str::from_utf8(content).ok()?).ok()?;
-        let number = |key| content.json().get(key)?.text().parse::<u64>().ok();
-        if u128::from(number("until")?) < self.epoch.elapsed().as_millis() {
+        let (node, sealed) = NodeId::unmark(sealed).map_or((None, sealed), |(_, sealed)| (self.node, sealed));
+        let bytes = URL_SAFE_NO_PAD.decode(sealed).ok()?;
+        let content = self.keys.unseal(binding(visitor, request, node).as_ref(), &bytes)?;
+        let content = Document::assembled(str::from_utf8(&content).ok()?).ok()?;
+        let (member, nonce) = (|key| content.json().get(key), bytes.last_chunk::<NONCE_LEN>()?);
+        if member("until")?.as_i64()? < Timestamp::now().as_millisecond() {
             return None;
         }
-        let state = content.json().get("state").map(|state| Continuation::State(state.to_document()));
+        let state = member("state").map(|state| Continuation::State(state.to_document()));
         Some(Opened {
-            server: content.json().get("server")?.as_str()?.into_owned(),
-            continuation: state.or_else(|| number("ticket").map(Continuation::Parked))?,
-            is_first_use: self.unused.remove(nonce).is_some(),
+            server: member("server")?.as_str()?.into_owned(),
+            continuation: state
+                .or_else(|| member("ticket")?.text().parse().ok().map(Continuation::Parked))?,
+            usage: match self.unused.remove(nonce) {
+                Some(_) => Use::First,
+                None if node == self.node => Use::Repeated,
+                None => Use::Unknown(hex::encode(nonce)),
+            },
         })
     }
 }
 
-fn binding(visitor: &Visitor, request: &Message) -> Digest {
+fn binding(visitor: &Visitor, request: &Message, node: Option<NodeId>) -> Digest {
     let (method, params) = (request.method(), request.params());
     let subject = method::subject_key(&method).and_then(|key| params.string(key)).unwrap_or_default();
     let mut hash = digest::Context::new(&SHA256);
-    for part in [&*visitor.scope(), &method, &subject] {
+    for part in ["request state", &node.unwrap_or_default().to_string(), &visitor.scope(), &method, &subject]
+    {
         hash.update(quote(part).as_bytes());
     }
     // A client may send none, null or `{}` alike.

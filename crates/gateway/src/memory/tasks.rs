@@ -1,6 +1,7 @@
 //! Which call, caller and server each task belongs to.
 //!
-//! A task keeps its server's id, unless the same user already has that id from another server or instance.
+//! A task keeps its server's id, unless the same user already has that id from another server or instance. With
+//! replicas, the id is marked with the one that follows the task.
 
 use std::borrow::Cow;
 use std::collections::HashSet;
@@ -103,7 +104,7 @@ impl Tasks {
         };
         let again =
             self.exposed_ids(asker, &task.server, &own_id).find(|(_, other)| other.place.id == place.id);
-        let id = again.map(|(id, _)| id).or_else(|| spellings(&task.server, &own_id).find(is_free))?;
+        let id = again.map(|(id, _)| id).or_else(|| spellings(asker, &task.server, &own_id).find(is_free))?;
         if place.is_shared {
             self.owners.insert((task.server.clone(), place.id, task.own_id.clone()), asker.scope());
         }
@@ -133,7 +134,8 @@ impl Tasks {
         server: &str,
         own_id: &str,
     ) -> impl Iterator<Item = (String, Arc<Task>)> {
-        let found = spellings(server, own_id).filter_map(|id| self.find(visitor, &id).map(|task| (id, task)));
+        let found = spellings(visitor, server, own_id)
+            .filter_map(|id| self.find(visitor, &id).map(|task| (id, task)));
         found.filter(move |(_, task)| task.server == server && task.own_id == own_id)
     }
 }
@@ -154,7 +156,9 @@ pub(crate) fn expose<'a>(
     };
     rename(holder, &|own_id| {
         let likeliest = asker.gateway.memory.tasks.exposed_ids(asker, server, own_id).max_by_key(likelihood);
-        likeliest.map(|(id, _)| id).or_else(|| is_sole_user(asker).then(|| own_id.to_owned()))
+        likeliest
+            .map(|(id, _)| id)
+            .or_else(|| spellings(asker, server, own_id).next().filter(|_| is_sole_user(asker)))
     })
 }
 
@@ -233,10 +237,11 @@ fn renamed<'a>(holder: &Object<'a>, new_id: &impl Fn(&str) -> Option<String>) ->
 }
 
 /// The ids that a task may be known by, the plainest first.
-fn spellings(server: &str, own_id: &str) -> impl Iterator<Item = String> {
-    (0..SPELLINGS).map(move |number| match number {
+fn spellings(visitor: &Visitor, server: &str, own_id: &str) -> impl Iterator<Item = String> {
+    let plain = (0..SPELLINGS).map(move |number| match number {
         0 => own_id.to_owned(),
         1 => format!("{server}:{own_id}"),
         _ => format!("{server}:{number}:{own_id}"),
-    })
+    });
+    plain.map(|id| visitor.gateway.marked(id))
 }

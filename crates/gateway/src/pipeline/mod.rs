@@ -29,7 +29,7 @@ use crate::answer::{Answer, Reply};
 use crate::asker::Asker;
 use crate::backend::{Backend, Purpose};
 use crate::catalog::{Catalog, Route};
-use crate::memory::seal::{Continuation, Opened};
+use crate::memory::seal::{Continuation, Opened, Use};
 use crate::memory::tasks::conceal;
 use crate::outbox::Outbox;
 use crate::record::Record;
@@ -184,7 +184,7 @@ impl<'a> Handling<'a> {
         let sealer = &self.asker.gateway.memory.sealer;
         let opened = sealed.map(|sealed| sealer.open(self.asker, &request, &sealed.as_str()?));
         let opened = opened.map(|opened| opened.ok_or_else(stale_state)).transpose()?;
-        if let Some(Opened { continuation, is_first_use, .. }) = &opened {
+        if let Some(Opened { continuation, usage, .. }) = &opened {
             let sender = match continuation {
                 Continuation::State(state) => {
                     edit.set("requestState", state.text().to_owned());
@@ -192,7 +192,10 @@ impl<'a> Handling<'a> {
                 }
                 Continuation::Parked(_) => Sender::Relay,
             };
-            self.sender = if *is_first_use { sender } else { Sender::Client };
+            self.sender = if matches!(usage, Use::Repeated) { Sender::Client } else { sender };
+            if let Use::Unknown(name) = usage {
+                self.trail.voucher = Some((name.clone(), self.asker.limits().question_timeout * 2));
+            }
         }
         Ok((reparse(request.with_params(edit))?, opened))
     }
@@ -233,7 +236,7 @@ impl Arrival {
     }
 }
 
-async fn route(asker: &Asker, list: List, name: &str) -> Route {
+pub(crate) async fn route(asker: &Asker, list: List, name: &str) -> Route {
     let is_addressed = matches!(list, List::Resources | List::Templates);
     let mut catalog = asker.endpoint.catalog_for(asker, |catalog| catalog.find(list, name).is_some()).await;
     if !is_addressed

@@ -41,6 +41,8 @@ pub(crate) struct Record {
     pub(crate) admitted: Option<Admitted>,
     /// Whether it also gets a line in the log.
     pub(crate) is_logged: bool,
+    /// Whether another replica has the request, and makes its record.
+    pub(crate) is_elsewhere: bool,
     pub(crate) kind: Kind,
     endpoint: Arc<Endpoint>,
     started: Instant,
@@ -106,6 +108,7 @@ impl Record {
             findings: Findings::default(),
             admitted: None,
             is_logged: false,
+            is_elsewhere: false,
             kind: Kind::Plain,
             endpoint: endpoint.clone(),
             started: Instant::now(),
@@ -387,7 +390,7 @@ impl Record {
 
 impl Drop for Record {
     fn drop(&mut self) {
-        if !matches!(self.stage, Stage::Submitted) {
+        if !matches!(self.stage, Stage::Submitted) && !self.is_elsewhere {
             drop(self.submit(StatusCode::OK, None));
         }
     }

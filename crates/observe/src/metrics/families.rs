@@ -15,6 +15,7 @@ pub(super) const SIGN_IN: &str = "s";
 pub(super) const LEG: &str = "l";
 pub(super) const CHECK: &str = "c";
 pub(super) const BUCKET: &str = "b";
+pub(super) const UNCOUNTED: &str = "u";
 pub(super) const LISTING: &str = "list_capabilities";
 
 const HEALTH_STATES: [&str; 5] = ["unknown", "healthy", "degraded", "unhealthy", "unauthenticated"];
@@ -66,6 +67,12 @@ pub(super) fn derive<'a>(
             "Buckets that were charged, or found empty",
         ),
         Family::new("toolhive_rate_limit_check_latency", Shape::Histogram, "How long the rate limits took"),
+        Family::new(
+            "toolhive_rate_limit_redis_errors",
+            Shape::Counter,
+            "Requests that the session store could not count",
+        ),
+        Family::new("toolhive_rate_limit_fail_open", Shape::Counter, "Those of them that went on"),
     ];
     for (labels, counted) in series {
         match labels[..] {
@@ -119,9 +126,16 @@ pub(super) fn derive<'a>(
     of_requests.into_iter().chain(of_legs).chain(of_servers(servers)).chain(of_checks).chain(others).collect()
 }
 
-fn add_check(families: &mut [Family; 4], labels: &[&str], counted: &Histogram) {
-    let [verdicts, durations, decisions, latencies] = families;
+fn add_check(families: &mut [Family; 6], labels: &[&str], counted: &Histogram) {
+    let [verdicts, durations, decisions, latencies, store_errors, failed_open] = families;
     match *labels {
+        [UNCOUNTED, server, verdict, reason] => {
+            let labels = [("namespace", ""), ("server", server), ("error_type", reason)];
+            store_errors.add(&labels, counted);
+            if verdict == "fail_open" {
+                failed_open.add(&labels[..2], counted);
+            }
+        }
         [CHECK, check, rule, verdict, reason, mode] => {
             let labels =
                 [("check", check), ("rule", rule), ("verdict", verdict), ("reason", reason), ("mode", mode)];

@@ -65,6 +65,12 @@ impl Metrics {
             let mode = if check.is_enforced { "enforce" } else { "observe" };
             tally
                 .add(&[families::CHECK, check.name, rule, check.verdict, check.reason, mode], check.duration);
+            if check.lacked_store() {
+                tally.add(
+                    &[families::UNCOUNTED, request.upstream.name, check.verdict, check.reason],
+                    check.duration,
+                );
+            }
             for (index, bucket) in check.buckets.iter().enumerate() {
                 let is_first = if index == 0 { "first" } else { "" };
                 tally.add(

@@ -64,11 +64,15 @@ pub(super) fn of_request(request: &Request, with_legacy: bool) -> Attributes {
     if !request.method.is_empty() {
         add_message(request, &mut all);
     }
-    if let Some(limits) = request.checks.iter().rfind(|check| !check.buckets.is_empty()) {
-        let (decision, by) =
-            if limits.verdict == "pass" { ("allowed", "none") } else { ("rejected", limits.buckets[0]) };
+    if let Some(limits) =
+        request.checks.iter().rfind(|check| !check.buckets.is_empty() || check.lacked_store())
+    {
+        let (decision, by) = match limits.verdict {
+            "pass" | "fail_open" => ("allowed", "none"),
+            _ => ("rejected", limits.buckets.first().copied().unwrap_or("none")),
+        };
         all.text("rate_limit.decision", decision).text("rate_limit.rejected_by", by);
-        all.value("rate_limit.fail_open", Value::BoolValue(false));
+        all.value("rate_limit.fail_open", Value::BoolValue(limits.verdict == "fail_open"));
     }
     all.text("tollhouse.outcome", request.outcome.as_str())
         .text("tollhouse.decision", &request.id.to_string());

@@ -9,7 +9,7 @@ use clap::Args;
 use serde_json::json;
 use tollhouse_auth::Premises;
 use tollhouse_config::{Config, Diagnostic, Inputs, Loaded, Report, Severity};
-use tollhouse_gateway::Gateway;
+use tollhouse_gateway::{Company, Gateway};
 use tollhouse_observe::Observer;
 use tollhouse_store::Vault;
 
@@ -56,8 +56,8 @@ pub(crate) fn check(arguments: CheckArguments) -> Result<ExitCode> {
     // Only building the gateway finds certificates and keys that exist but cannot be used.
     let build = |config: Config| -> Result<_> {
         let observer = Arc::new(Observer::unopened(&config)?);
-        let premises = Premises { vault: Arc::new(Vault::new(&config.storage, None)), local_url: None };
-        Ok(Gateway::new(config, observer, premises)?)
+        let premises = Premises::new(Vault::new(&config.storage, None), None);
+        Ok(Gateway::new(config, observer, premises, Company::Alone)?)
     };
     if let Some(Err(error)) = config.clone().map(build) {
         report.push(Diagnostic::new(Severity::Error, &error.to_string(), None));

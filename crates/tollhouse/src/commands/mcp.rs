@@ -166,7 +166,7 @@ impl Target {
                     bail!("cannot use {name}: {cause}{}", hint(cause));
                 }
                 let era = status.speaks.map_or(Era::Session, |(revision, _)| revision.era());
-                work(&server, &Party::new("".into(), false, None, era, Capabilities::new(None))).await
+                work(&server, &Party::new("".into(), false, None, era, Capabilities::new(None), None)).await
             };
             let outcome = tokio::select! {
                 outcome = session => outcome,

@@ -12,13 +12,13 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tollhouse_auth::Premises;
 use tollhouse_config::{Environment, Inputs};
-use tollhouse_gateway::{Gateway, Listener, StdioClient};
+use tollhouse_gateway::{Company, Gateway, Listener, StdioClient};
 use tollhouse_observe::Observer;
 use tollhouse_store::Vault;
 
 use super::banner::Banner;
 use super::reload::Source;
-use crate::cli::{ConfigFiles, Format};
+use crate::cli::{ConfigFiles, Format, out_for_now};
 use crate::logging;
 use crate::terminal::counted;
 
@@ -41,6 +41,10 @@ pub(crate) struct Arguments {
     /// With `--stdio`: which entry of `gateways` to serve
     #[arg(long, value_name = "NAME", requires = "stdio")]
     gateway: Option<String>,
+    #[arg(long, hide = true)]
+    openapi: bool,
+    #[arg(long, hide = true)]
+    socket: Option<String>,
     #[command(flatten)]
     log: logging::Options,
     #[command(flatten)]
@@ -60,7 +64,21 @@ struct Signals {
 }
 
 pub(crate) fn run(arguments: Arguments) -> Result<ExitCode> {
-    let Arguments { config, group, host, port, stdio, gateway: endpoint, log, observability } = arguments;
+    let Arguments {
+        config,
+        group,
+        host,
+        port,
+        stdio,
+        gateway: endpoint,
+        openapi,
+        socket,
+        log,
+        observability,
+    } = arguments;
+    if openapi || socket.is_some() {
+        return Err(out_for_now("ToolHive's REST API"));
+    }
     let mut inputs =
         Inputs { group, host, port, observability: observability.into(), ..config.into_inputs() };
     if inputs.group.is_some() && inputs.files == [Path::new("tollhouse.yaml")] {
@@ -111,12 +129,11 @@ pub(super) async fn serve(
         _ = signals.terminate.recv() => return Ok(()),
     };
     let served = async {
-        let vault = Arc::new(Vault::new(&config.storage, Environment::of_process().state_folder()));
-        let gateway = Gateway::new(
-            config,
-            observer.clone(),
-            Premises { vault, local_url: listener.as_ref().map(Listener::local_url) },
-        )?;
+        let company = Company::join(&config.storage, listener.is_some()).await?;
+        let vault =
+            Vault::new(&config.storage, Environment::of_process().state_folder()).sharing(company.redis());
+        let premises = Premises::new(vault, listener.as_ref().map(Listener::local_url));
+        let gateway = Gateway::new(config, observer.clone(), premises, company)?;
         gateway.open_vault().await?;
         let (front, base_url) = Front::new(&gateway, listener, endpoint).await?;
         let watching = watch(&gateway, public_url.filter(|_| !is_stdio).or(base_url));

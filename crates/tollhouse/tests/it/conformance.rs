@@ -8,18 +8,23 @@ use crate::support::*;
 fn run_suite(selection: [&str; 2]) -> String {
     let server = conformance_server();
     let gateway = Gateway::start(json!({"servers": {"subject": {"url": server.url}}}));
-    run_against(&gateway, selection)
+    run_against(&gateway.url(), selection)
 }
 
-fn run_against(gateway: &Gateway, selection: [&str; 2]) -> String {
-    let mut suite = conformance_suite();
-    suite.args(["server", "--url", &gateway.url()]).args(selection).current_dir(gateway.project.path(""));
+fn run_against(url: &str, selection: [&str; 2]) -> String {
+    let (mut suite, folder) = (conformance_suite(), Project::empty());
+    suite.args(["server", "--url", url]).args(selection).current_dir(folder.path(""));
     Output::of(suite.env("NO_COLOR", "1"), "").success()
 }
 
-/// The summary has a line for each scenario, and repeats those that are not required, indented.
 fn required_passes(revision: &str) -> usize {
-    let report = run_suite(["--requirements", revision]);
+    let server = conformance_server();
+    required_passes_at(&Gateway::start(json!({"servers": {"subject": {"url": server.url}}})).url(), revision)
+}
+
+/// The summary has a line for each scenario, and repeats those that are not required, indented.
+pub fn required_passes_at(url: &str, revision: &str) -> usize {
+    let report = run_against(url, ["--requirements", revision]);
     let count = |start| report.lines().filter(|line| line.starts_with(start)).count();
     count("✓ ") - count("  ✓ ")
 }
@@ -41,7 +46,7 @@ fn the_header_validation_scenarios_pass() {
 }
 
 /// The suite skips the one further scenario, on status notifications.
-const TASK_SCENARIOS: [&str; 9] = [
+pub const TASK_SCENARIOS: [&str; 9] = [
     "lifecycle",
     "capability-negotiation",
     "wire-fields",
@@ -56,8 +61,12 @@ const TASK_SCENARIOS: [&str; 9] = [
 fn pass_task_scenarios(server_era: Era, scenarios: &[&str]) {
     let server = task_server(server_era);
     let gateway = Gateway::start(json!({"servers": {"subject": {"url": server.url}}}));
+    pass_task_scenarios_at(&gateway.url(), scenarios);
+}
+
+pub fn pass_task_scenarios_at(url: &str, scenarios: &[&str]) {
     for scenario in scenarios {
-        let report = run_against(&gateway, ["--scenario", &format!("tasks-{scenario}")]);
+        let report = run_against(url, ["--scenario", &format!("tasks-{scenario}")]);
         assert_has(&report, ", 0 failed");
         assert_lacks(&report, "Passed: 0/");
     }

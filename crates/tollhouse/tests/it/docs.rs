@@ -55,6 +55,7 @@ fn every_configuration_and_policy_in_the_manual_is_valid() {
         let with_policy =
             |cedar| Project::new("servers: {}\npolicy: {files: [page.cedar]}").with("page.cedar", cedar);
         for project in configurations.chain(blocks(&page, "cedar").into_iter().map(with_policy)) {
+            project.write("notes/todo.txt", "");
             let mut check = project.command(&["check", "--format", "json"]);
             let report =
                 Output::of(check.env("ANN_TOKEN", "ann-token").env("CLIENT_SECRET", "a-secret"), "").json();

@@ -33,6 +33,7 @@ mod questions;
 mod rate_limits;
 mod real_peers;
 mod reload;
+mod replicas;
 mod servers;
 mod stress;
 mod support;

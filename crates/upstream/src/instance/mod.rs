@@ -127,6 +127,11 @@ impl Instance {
         }
     }
 
+    /// Another replica may have told the server another level.
+    pub(crate) async fn forget_log_level(&self) {
+        *self.log_level.lock().await = None;
+    }
+
     /// It has only been greeted and listed, so it holds nobody's state.
     fn is_unused(&self) -> bool {
         self.leases.load(Ordering::Acquire) == 0 && self.last_used.load(Ordering::Acquire) == 0

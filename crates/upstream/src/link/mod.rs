@@ -2,6 +2,7 @@
 
 mod calls;
 mod incoming;
+mod shared;
 mod sse;
 mod stdio;
 mod streamable;
@@ -22,6 +23,7 @@ use tollhouse_wire::names::{meta, method};
 use tollhouse_wire::{Document, Era, Frame, Json, Kind, Message, Revision};
 
 use self::calls::{Call, Calls, Tokens};
+use self::shared::Share;
 use self::subscribers::Subscribers;
 use crate::connector::Connector;
 use crate::credentials::Credentials;
@@ -52,6 +54,8 @@ pub(crate) struct Link {
     /// How often the server has said that a list changed.
     list_changes: AtomicU64,
     pub(crate) lists_changed: Notify,
+    ends_session: AtomicBool,
+    share: OnceLock<Box<Share>>,
 }
 
 enum Transport {
@@ -86,6 +90,8 @@ impl Link {
             closed: CancellationToken::new(),
             list_changes: AtomicU64::new(0),
             lists_changed: Notify::new(),
+            ends_session: AtomicBool::new(true),
+            share: OnceLock::new(),
         })
     }
 
@@ -245,7 +251,9 @@ impl Link {
         }
         self.calls.close(&Failure::Ended(cause.to_owned()));
         self.closed.cancel();
-        if let Transport::Streamable(http) = &self.transport {
+        if let Transport::Streamable(http) = &self.transport
+            && !self.is_outlived()
+        {
             http.end_session(self);
         }
     }

@@ -126,7 +126,7 @@ impl Events {
     pub(super) async fn feed(&mut self, link: &Arc<Link>) {
         while let Ok(Some(event)) = self.next().await {
             if event.is_message() {
-                link.receive(event.data);
+                link.receive_for_all(event.data).await;
                 tokio::task::coop::consume_budget().await;
             }
         }

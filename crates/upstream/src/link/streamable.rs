@@ -31,6 +31,7 @@ const FAREWELL_TIMEOUT: Duration = Duration::from_secs(2);
 const SHORTEST_PAUSE: Duration = Duration::from_secs(1);
 const SHORTEST_RESUMPTION_PAUSE: Duration = Duration::from_millis(50);
 const FRUITLESS_RESUMPTIONS: u32 = 3;
+const TAKEOVER_TRIES: u32 = 10;
 const LONGEST_PAUSE: Duration = Duration::from_mins(1);
 
 pub(super) struct Streamable {
@@ -53,6 +54,16 @@ impl Link {
 }
 
 impl Streamable {
+    pub(super) fn session(&self) -> &str {
+        self.session.get().and_then(|session| session.to_str().ok()).unwrap_or_default()
+    }
+
+    pub(super) fn set_session(&self, session: &str) {
+        if let Some(session) = HeaderValue::from_str(session).ok().filter(|session| !session.is_empty()) {
+            let _ = self.session.set(session);
+        }
+    }
+
     pub(super) async fn exchange(
         &self,
         link: &Arc<Link>,
@@ -318,11 +329,17 @@ fn is_event_stream(headers: &HeaderMap) -> bool {
 pub(super) async fn listen(link: Arc<Link>, opened: oneshot::Sender<()>) {
     let Transport::Streamable(http) = &link.transport else { return };
     let (mut pause, mut opened, mut last_id) = (SHORTEST_PAUSE, Some(opened), None);
-    let mut had_stream = false;
+    let (mut had_stream, mut conflicts) = (false, 0);
     loop {
         let started = Instant::now();
         let resumed_from = last_id.take();
         let stream = http.open_stream(&link, resumed_from.as_ref()).await;
+        // Another replica is about to let go of the one stream that the server allows.
+        if matches!(stream, Err(Failure::Status(StatusCode::CONFLICT))) && conflicts < TAKEOVER_TRIES {
+            conflicts += 1;
+            sleep(SHORTEST_RESUMPTION_PAUSE).await;
+            continue;
+        }
         opened.take();
         match stream {
             Ok(mut events) => {

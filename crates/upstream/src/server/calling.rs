@@ -113,7 +113,7 @@ impl Server {
         if place.id == 0 && !self.is_process() {
             let capabilities = party.capabilities.for_dialect(Era::Stateless, &[]);
             let key = Dialect { era: Era::Stateless, capabilities }.for_everyone();
-            return self.instance(|_| key.clone(), Some(&party.user)).await;
+            return self.instance(|_| key.clone(), Some(party)).await;
         }
         let is_ours = |instance: &Arc<Instance>| Arc::ptr_eq(&instance.link().connector, &self.connector);
         place

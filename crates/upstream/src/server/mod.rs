@@ -2,6 +2,7 @@
 
 mod calling;
 mod health;
+mod sharing;
 mod subscribing;
 mod upkeep;
 
@@ -21,6 +22,7 @@ use tollhouse_config::{self as config, Instances};
 use tollhouse_wire::Era;
 
 pub use self::calling::{Answered, Place};
+pub use self::sharing::Affinity;
 pub use self::subscribing::Subscription;
 use crate::connector::{Connector, Context, SetupError};
 use crate::credentials::Credentials;
@@ -240,13 +242,19 @@ impl Server {
     }
 
     async fn instance_for(self: &Arc<Self>, party: &Party) -> Result<Arc<Instance>, Failure> {
-        self.instance(|speaks| self.key(party, speaks), Some(&party.user)).await
+        loop {
+            let instance = self.instance(|speaks| self.key(party, speaks), Some(party)).await?;
+            if !instance.link().is_outlived() || Box::pin(self.keep_in_step(&instance)).await {
+                return Ok(instance);
+            }
+            instance.link().close("another replica has opened a new session");
+        }
     }
 
     async fn instance(
         self: &Arc<Self>,
         key: impl Fn(Speaks) -> Key,
-        user: Option<&Arc<str>>,
+        party: Option<&Party>,
     ) -> Result<Arc<Instance>, Failure> {
         loop {
             let (speaks, breaker) = {
@@ -267,7 +275,7 @@ impl Server {
             if let Some(instance) = self.instances.open_instance(&key) {
                 return Ok(instance);
             }
-            match Box::pin(self.open_once(&key, speaks, user)).await {
+            match Box::pin(self.open_once(&key, speaks, party)).await {
                 // The attempt showed that the server has to be addressed otherwise.
                 Err(_) if self.known.load().speaks != Some(speaks) => {}
                 outcome => return outcome.map_err(Failure::before_sending),
@@ -280,15 +288,18 @@ impl Server {
         self: &Arc<Self>,
         key: &Key,
         speaks: Speaks,
-        user: Option<&Arc<str>>,
+        party: Option<&Party>,
     ) -> Result<Arc<Instance>, Failure> {
         let room = Room {
             cap: if self.is_process() { self.connector.config().max_instances } else { REMOTE_SESSIONS },
             are_processes: self.is_process(),
-            user,
+            user: party.map(|party| &party.user),
         };
-        let opening =
-            self.instances.get_or_open(key, &room, || self.clone().open(key.clone(), speaks).boxed())?;
+        let roaming =
+            party.and_then(|party| party.roaming.clone()).filter(|_| self.is_shareable(key, speaks.over_sse));
+        let opening = self
+            .instances
+            .get_or_open(key, &room, || self.clone().open(key.clone(), speaks, roaming).boxed())?;
         // It goes on if the caller gives up, or a slow server would never get to start.
         tokio::spawn(self.stopped.clone().run_until_cancelled_owned(opening.clone()));
         opening.await.inspect_err(|_| self.instances.forget_if_finished(key))

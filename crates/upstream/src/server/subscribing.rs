@@ -131,7 +131,9 @@ impl Drop for Membership {
     fn drop(&mut self) {
         let (link, revision) = (self.lease.link().clone(), self.lease.opened.greeting.revision);
         link.subscribers.remove(&self.uri, &self.audience);
-        let Some(runtime) = tokio::runtime::Handle::try_current().ok().filter(|_| !link.is_closed()) else {
+        // A session's new home subscribes again, and may already have.
+        let is_ours = !link.is_closed() && link.share().is_none_or(|share| share.roaming.is_home());
+        let Some(runtime) = tokio::runtime::Handle::try_current().ok().filter(|_| is_ours) else {
             return;
         };
         let uri = std::mem::take(&mut self.uri);

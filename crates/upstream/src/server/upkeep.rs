@@ -9,12 +9,13 @@ use tokio::time::{sleep, timeout};
 use tollhouse_wire::names::{List, method};
 use tollhouse_wire::{Era, Json};
 
-use super::Server;
+use super::{Server, sharing};
 use crate::failure::Failure;
 use crate::handshake::{self, NotOpened, Speaks, ask};
 use crate::instance::Instance;
 use crate::listing::Listing;
 use crate::party::{Dialect, Holder, Key};
+use crate::roaming::Roaming;
 
 /// A stateless-era server may ignore `initialize`.
 const TRIAL_TIMEOUT: Duration = Duration::from_secs(10);
@@ -26,13 +27,23 @@ const RESTART_PAUSES: (Duration, Duration) = (Duration::from_millis(125), Durati
 const LISTEN_PAUSES: (Duration, Duration) = (Duration::from_millis(500), Duration::from_mins(1));
 
 impl Server {
-    pub(super) async fn open(self: Arc<Self>, key: Key, speaks: Speaks) -> Result<Arc<Instance>, Failure> {
+    pub(super) async fn open(
+        self: Arc<Self>,
+        key: Key,
+        speaks: Speaks,
+        roaming: Option<Arc<dyn Roaming>>,
+    ) -> Result<Arc<Instance>, Failure> {
         if let crashes @ 2.. = self.crashes.load(Ordering::Relaxed) {
             sleep(RESTART_PAUSES.1.min(RESTART_PAUSES.0 * (1 << (crashes - 1).min(10)))).await;
         }
         let is_trial = key.dialect.era == Era::Session && speaks.session.is_none();
         let attempt = async {
-            let opening = handshake::open(&self.connector, &key.dialect, speaks.over_sse);
+            let opening = async {
+                match &roaming {
+                    Some(roaming) => self.open_shared(&key.dialect, roaming).await,
+                    None => handshake::open(&self.connector, &key.dialect, speaks.over_sse).await,
+                }
+            };
             let opened = if is_trial {
                 let opened =
                     timeout(TRIAL_TIMEOUT, opening).await.map_err(|_| Failure::TimedOut(TRIAL_TIMEOUT))??;
@@ -74,6 +85,7 @@ impl Server {
         }
         let key = instance.key();
         self.instances.forget_if_finished(&key);
+        Box::pin(sharing::note_closed(link)).await;
         if self.stopped.is_cancelled() {
             return;
         }
@@ -161,6 +173,14 @@ impl Server {
     pub(super) async fn relist(&self, instance: &Instance) -> Result<(), Failure> {
         // One at a time, or an older answer could replace a newer one.
         let _relisting = instance.begin_relisting().await;
+        if self.read_lists(instance).await? {
+            Box::pin(sharing::note_list_change(instance.link())).await;
+        }
+        Ok(())
+    }
+
+    /// Tells whether they have changed for this instance alone.
+    pub(super) async fn read_lists(&self, instance: &Instance) -> Result<bool, Failure> {
         let common = self.known.load().listing(&instance.key().dialect);
         let before = instance.listing.load_full().or(common.clone());
         let listing =
@@ -172,8 +192,9 @@ impl Server {
             self.update(|known| known.set_listing(&dialect, &listing));
         } else if before.is_none_or(|before| before.id != listing.id) {
             self.connector.context.changes.announce();
+            return Ok(true);
         }
-        Ok(())
+        Ok(false)
     }
 
     pub(super) fn let_first_listing_stand_in(&self, dialect: &Dialect) {

@@ -38,8 +38,8 @@ const TYPES: [(&str, Parameters); 19] = [
         "ratelimit",
         &[
             ("config", &["rate_limit_config"]),
-            ("redis_addr", &["scaling_config", "session_redis"]),
-            ("redis_db", &[]),
+            ("redis_addr", &["scaling_config", "session_redis", "address"]),
+            ("redis_db", &["scaling_config", "session_redis", "db"]),
             ("namespace", &[]),
         ],
     ),

@@ -7,8 +7,8 @@ mod server;
 mod shape;
 
 use super::vmcp::{auth_server, drop_nulls, rate_limits};
-use super::{audit, authz, client, copy_keys, read, telemetry, warn_ignored, webhooks};
-use crate::check::{self, unavailable};
+use super::{audit, authz, client, copy_keys, read, session_storage, telemetry, warn_ignored, webhooks};
+use crate::check;
 use crate::tree::{Node, Value};
 use crate::{Environment, Listen, Report};
 
@@ -54,8 +54,8 @@ pub(super) fn lower(mut file: Node, environment: &Environment, report: &mut Repo
             warn_ignored(node, why, report);
         }
     }
-    if let Some(redis) = file.at(&["scaling_config", "session_redis"]) {
-        unavailable::refuse(redis.place(), "`session_redis`", report);
+    if let Some(redis) = file.at(&["scaling_config", "session_redis"]).filter(|redis| redis.has("address")) {
+        session_storage::lower(redis, "thv:proxy:session:", &mut tree, report);
     }
     tree
 }
@@ -112,7 +112,7 @@ fn lower_rules(file: &Node, tree: &mut Node, environment: &Environment, report: 
         tree.set(&["rate_limits"], block.derive(Value::List(rate_limits::lower(block, report))));
     }
     if let Some(settings) = file.get("embedded_auth_server_config") {
-        tree.set(&["auth_server"], auth_server::lower_settings(settings.clone(), environment, report));
+        auth_server::lower_settings(settings.clone(), tree, environment, report);
     }
 }
 

@@ -2,7 +2,7 @@
 
 use crate::check::shape::Shape;
 use crate::import::vmcp::{outgoing, rate_limits};
-use crate::import::{telemetry, warn_ignored};
+use crate::import::{session_storage, telemetry, warn_ignored};
 use crate::tree::{Node, Value, insert_once};
 use crate::{Environment, Report, check, suggest};
 
@@ -96,7 +96,6 @@ fn file() -> Shape {
             "embedded_auth_server_config",
             "validating_webhooks",
             "mutating_webhooks",
-            "scaling_config",
         ]
         .map(|key| (key, Shape::Any)),
     )
@@ -141,6 +140,7 @@ fn file() -> Shape {
         ("aws_sts_config", outgoing::aws_shape()),
         ("upstream_swap_config", Shape::texts(&["header_strategy", "custom_header_name", "provider_name"])),
         ("telemetry_config", telemetry::vmcp_shape()),
+        ("scaling_config", session_storage::scaling_shape()),
         ("rate_limit_config", rate_limits::shape()),
     ])
 }

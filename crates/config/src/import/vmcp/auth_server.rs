@@ -6,46 +6,49 @@ use url::Url;
 
 use super::{drop_nulls, require};
 use crate::check::shape::Shape;
-use crate::import::{copy_keys, from_variable, read, warn_ignored};
+use crate::import::{copy_keys, from_variable, read, session_storage, warn_ignored};
 use crate::tree::{Node, Value};
 use crate::{Environment, Listen, Report, check, suggest};
 
 const FILE_NAME: &str = "authserver-config.yaml";
 const NO_DELEGATION: &str =
     "the embedded server has no token-exchange or JWT-bearer grant, so such requests are refused";
-const IGNORED: [(&str, &str); 6] = [
+const IGNORED: [(&str, &str); 5] = [
     ("hmac_secret_files", "`storage.key` protects codes and refresh tokens"),
-    ("storage", "keys and grants are kept in `storage.database`"),
     ("disable_upstream_token_injection", "a server gets a provider's token only with `upstream_inject`"),
     ("delegation_token_lifespan", NO_DELEGATION),
     ("delegate_clients", NO_DELEGATION),
     ("trusted_issuers", NO_DELEGATION),
 ];
 
-/// The `auth_server` that goes with a vMCP file, if any does.
-pub(super) fn lower(file: &Node, environment: &Environment, report: &mut Report) -> Option<Node> {
+/// Adds the `auth_server` that goes with a vMCP file, if any does.
+pub(super) fn lower(file: &Node, tree: &mut Node, environment: &Environment, report: &mut Report) {
     let beside = Path::new(&file.span.source.name).with_file_name(FILE_NAME);
     let config = if let Some(inline) = file.get("authServer") {
         require(inline, "runConfig", "authServer.runConfig is required", report).cloned()
     } else if file.span.source.folder().join(FILE_NAME).exists() {
         read(&beside, environment, report)
     } else {
-        return None;
+        return;
     }
     .unwrap_or_else(|| file.derive(Value::Faulty));
-    Some(lower_settings(config, environment, report))
+    lower_settings(config, tree, environment, report);
 }
 
 pub(in crate::import) fn lower_settings(
     mut config: Node,
+    tree: &mut Node,
     environment: &Environment,
     report: &mut Report,
-) -> Node {
+) {
     config.make_literal();
     drop_nulls(&mut config);
     drop_unknown_keys(&mut config, &shape(), report);
     check::foreign(&mut config, &shape(), environment, report);
-    if config.is_faulty() { config } else { server(&config, report) }
+    if let Some(block) = config.get("storage") {
+        session_storage::lower_auth_server(block, tree, report);
+    }
+    tree.set(&["auth_server"], if config.is_faulty() { config } else { server(&config, report) });
 }
 
 fn server(config: &Node, report: &mut Report) -> Node {
@@ -349,6 +352,7 @@ fn shape() -> Shape {
         .and(IGNORED.map(|(key, _)| (key, Shape::Any)))
         .and([
             ("upstreams", Shape::list(upstream)),
+            ("storage", session_storage::auth_server_shape()),
             (
                 "signing_key_config",
                 Shape::texts(&["key_dir", "signing_key_file"]).and([("fallback_key_files", list())]),

@@ -7,7 +7,7 @@ pub(super) mod outgoing;
 pub(super) mod rate_limits;
 mod shape;
 
-use super::{audit, group, telemetry, warn_ignored};
+use super::{audit, group, session_storage, telemetry, warn_ignored};
 use crate::check::{self, unavailable};
 use crate::tree::{Map, Node, Value};
 use crate::{Environment, Report, suggest};
@@ -45,8 +45,11 @@ pub(super) fn lower(mut file: Node, supplied: &Map, environment: &Environment, r
             ),
         }
     }
-    if let Some(server) = auth_server::lower(&file, environment, report) {
-        tree.set(&["auth_server"], server);
+    auth_server::lower(&file, &mut tree, environment, report);
+    if let Some(block) = file.get("sessionStorage")
+        && block.get("provider").and_then(Node::text) == Some("redis")
+    {
+        session_storage::lower(block, "thv:vmcp:session:", &mut tree, report);
     }
     if let Some(names) = file.get("passthroughHeaders").filter(|names| !names.is_blank()) {
         let is_remote = |name: &String| !supplied.get(name).is_some_and(|server| server.has("command"));
@@ -158,9 +161,6 @@ fn report_unavailable(file: &Node, report: &mut Report) {
             "optimizer" => true,
             "compositeToolRefs" | "compositeTools" => !node.is_blank(),
             "codeMode" => node.get("enabled").and_then(Node::boolean) != Some(false),
-            "sessionStorage" => {
-                !node.is_blank() && node.get("provider").and_then(Node::text) != Some("memory")
-            }
             _ => false,
         };
         if is_in_use {

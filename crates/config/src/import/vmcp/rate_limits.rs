@@ -25,7 +25,9 @@ fn buckets(holder: &Node, prefix: &str, report: &mut Report) -> Vec<Node> {
     for (key, by) in [("shared", "all"), ("perUser", "user")] {
         let Some(bucket) = holder.get(key) else { continue };
         let mut limit = bucket.derive_map();
-        for (ours, text) in [("name", &*format!("{prefix}{key}")), ("by", by), ("refusal", "tool_error")] {
+        let name = format!("{prefix}{key}");
+        for (ours, text) in [("name", &*name), ("by", by), ("refusal", "tool_error"), ("on_failure", "allow")]
+        {
             limit.set(&[ours], bucket.derive_text(text));
         }
         for (theirs, ours) in [("maxTokens", "calls"), ("refillPeriod", "per")] {

@@ -1,7 +1,7 @@
 //! The keys of a vMCP file. Sections that are refused whole are not looked into.
 
 use crate::check::shape::Shape;
-use crate::import::{audit, telemetry};
+use crate::import::{audit, session_storage, telemetry};
 
 pub(super) fn file() -> Shape {
     Shape::record([
@@ -22,7 +22,7 @@ pub(super) fn file() -> Shape {
         ("optimizer", Shape::Any),
         ("passthroughHeaders", Shape::list(Shape::text())),
         ("rateLimiting", super::rate_limits::shape()),
-        ("sessionStorage", Shape::Any),
+        ("sessionStorage", session_storage::vmcp_shape()),
         ("telemetry", telemetry::vmcp_shape()),
     ])
 }

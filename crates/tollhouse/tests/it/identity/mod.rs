@@ -9,6 +9,7 @@ mod decision_point;
 mod oidc;
 mod providers;
 mod real_clients;
+mod replicas;
 
 use serde_json::{Value, json};
 

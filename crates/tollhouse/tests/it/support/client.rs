@@ -66,6 +66,11 @@ impl Client {
         self
     }
 
+    /// The same client, in the same session, at another replica.
+    pub fn at(&self, gateway: &super::Gateway) -> Self {
+        Self { url: gateway.url(), ..self.clone() }
+    }
+
     pub fn token(self, token: &str) -> Self {
         self.header("authorization", &format!("Bearer {token}"))
     }

@@ -176,6 +176,10 @@ impl Gateway {
         Project::new(config).serve()
     }
 
+    pub fn port(&self) -> u16 {
+        self.base.rsplit(':').next().unwrap().parse().unwrap()
+    }
+
     pub fn url(&self) -> String {
         format!("{}/mcp", self.base)
     }

@@ -1,3 +1,4 @@
+mod balancer;
 mod browser;
 mod client;
 mod collector;
@@ -5,6 +6,7 @@ mod gateway;
 mod provider;
 mod real;
 mod receiver;
+mod redis;
 mod scripted;
 mod scripted_http;
 mod site;
@@ -12,8 +14,10 @@ mod store;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU16, Ordering};
 use std::time::{Duration, Instant};
 
+pub use balancer::Balancer;
 pub use browser::{Browser, REDIRECT_URI, Shown};
 pub use client::{Client, ERAS, Era, Events, Reply};
 pub use collector::Collector;
@@ -21,10 +25,11 @@ pub use gateway::{Gateway, Output, Project};
 use parking_lot::{Condvar, Mutex};
 pub use provider::{Forger, Provider, VERIFIER, authorization_url, encode, form_of, jwt_part, now};
 pub use real::{
-    SDKS, Sdk, conformance_server, conformance_suite, example_hook, node_program, node_server, sdk_python,
-    task_process, task_server, time_server,
+    SDKS, Sdk, conformance_server, conformance_suite, example_hook, ledger_server, node_program, node_server,
+    sdk_python, task_process, task_server, time_server,
 };
 pub use receiver::{Pki, Receiver, signature};
+pub use redis::Redis;
 pub use scripted::{Exchange, Peer, SERVER_KINDS, Script, tool};
 pub use site::{Ground, Site, Target};
 pub use store::Store;
@@ -66,6 +71,13 @@ pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
 /// For a program that cannot pick a port itself and tell which.
 pub fn free_port() -> u16 {
     std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
+}
+
+/// For a program that is started again on its port. It is below those that the kernel and workloads pick.
+pub fn steady_port() -> u16 {
+    static NEXT: AtomicU16 = AtomicU16::new(6400);
+    let mut ports = std::iter::repeat_with(|| NEXT.fetch_add(1, Ordering::Relaxed));
+    ports.find(|port| std::net::TcpListener::bind(("127.0.0.1", *port)).is_ok()).unwrap()
 }
 
 /// A process that is ended when this is dropped.

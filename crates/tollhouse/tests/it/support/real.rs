@@ -55,6 +55,11 @@ pub fn conformance_server() -> Listening {
     Listening::start(Command::new(node()).arg(installed("node/conformance-server.js")))
 }
 
+/// A session-era server that knows how often each call has run.
+pub fn ledger_server() -> Listening {
+    Listening::start(&mut node_program("ledger.js"))
+}
+
 fn task_program(era: Era) -> String {
     installed(if era == Era::Session { "node/tasks-v1.js" } else { "node/tasks-v2.js" })
 }

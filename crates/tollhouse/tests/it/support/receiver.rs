@@ -114,7 +114,7 @@ impl Pki {
 
     /// Adds `NAME-ca.pem`, `NAME-cert.pem` and `NAME-key.pem`.
     pub fn files(&self, name: &str, project: Project) -> Project {
-        let (certificate, key) = self.issue("client.example.com");
+        let (certificate, key) = self.issue("127.0.0.1");
         project
             .with(&format!("{name}-ca.pem"), self.authority.pem())
             .with(&format!("{name}-cert.pem"), certificate.pem())

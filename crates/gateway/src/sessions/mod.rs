@@ -1,20 +1,28 @@
 //! The sessions of clients that come by HTTP, and the count that `limits.sessions` bounds.
 
+mod particulars;
+mod passport;
+
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
 
 use dashmap::DashMap;
+use futures_util::FutureExt;
 use parking_lot::Mutex;
+use tollhouse_cluster::Cluster;
+use tollhouse_store::Outage;
+use tollhouse_store::shelf::MemoryShelf;
 use uuid::Uuid;
 
+pub(crate) use self::particulars::Particulars;
+pub(crate) use self::passport::{OFFER_PATH, Offer, Passport};
 use crate::asker::Visitor;
 use crate::duplex::Duplex;
 use crate::era::session::Session;
+use crate::replicas::Notice;
 
-#[derive(Default)]
 pub(crate) struct Sessions {
-    streamable: DashMap<Uuid, Kept>,
+    pub(crate) streamable: tollhouse_cluster::Sessions<Session>,
     /// Those of the 2024-11-05 transport, each of which lasts as long as its stream.
     pub(crate) legacy: DashMap<Uuid, Arc<Duplex>>,
     census: Arc<Mutex<Census>>,
@@ -32,13 +40,21 @@ pub(crate) struct Place {
     user: Arc<str>,
 }
 
-struct Kept {
-    session: Arc<Session>,
-    last_used: Mutex<Instant>,
-    _place: Place,
-}
-
 impl Sessions {
+    pub(crate) fn new(cluster: Option<&Arc<Cluster>>) -> Self {
+        let streamable = match cluster.cloned() {
+            Some(cluster) => {
+                let shelf = Arc::new(cluster.redis().clone());
+                tollhouse_cluster::Sessions::new(
+                    shelf,
+                    Some(Box::new(move |news| Notice::Session(news).tell(&cluster))),
+                )
+            }
+            None => tollhouse_cluster::Sessions::new(Arc::new(MemoryShelf::default()), None),
+        };
+        Self { streamable, legacy: DashMap::new(), census: Arc::default() }
+    }
+
     /// At the limit, a user who holds most of the places gives one up, so that nobody can lock the others out.
     pub(crate) fn take_place(&self, visitor: &Visitor) -> Option<Place> {
         let (user, limit) = (&visitor.caller.user, visitor.limits().sessions);
@@ -50,12 +66,14 @@ impl Sessions {
                 .then(|| census.by_user.iter().find(is_hoarder).map(|(other, _)| other.clone()))
                 .flatten()
         };
-        if let Some(hoarder) = hoarder {
-            let theirs = self.streamable.iter().filter(|kept| *kept.session.user() == hoarder);
-            let idlest = theirs
-                .map(|kept| ((kept.session.is_in_use(), *kept.last_used.lock()), kept.session.id))
-                .min();
-            idlest.inspect(|(_, id)| self.end(*id));
+        if let Some(id) =
+            hoarder.and_then(|hoarder| self.streamable.displace(|record| record.user == hoarder))
+        {
+            let gateway = visitor.gateway.clone();
+            let mut ending = Box::pin(async move { gateway.sessions.streamable.end(id).await });
+            if (&mut ending).now_or_never().is_none() {
+                tokio::spawn(ending);
+            }
         }
         let mut census = self.census.lock();
         (census.total < limit).then(|| {
@@ -65,39 +83,13 @@ impl Sessions {
         })
     }
 
-    pub(crate) fn keep(&self, session: Arc<Session>, place: Place) {
-        self.streamable
-            .insert(session.id, Kept { session, last_used: Mutex::new(Instant::now()), _place: place });
-    }
-
     /// Someone else's session looks the same as one that has ended.
-    pub(crate) fn find(&self, id: &[u8], visitor: &Visitor) -> Option<Arc<Session>> {
-        let kept = self.streamable.get(&Uuid::try_parse_ascii(id).ok()?)?;
-        kept.session.belongs_to(visitor).then(|| {
-            *kept.last_used.lock() = Instant::now();
-            kept.session.clone()
-        })
-    }
-
-    pub(crate) fn end(&self, id: Uuid) {
-        if let Some((_, kept)) = self.streamable.remove(&id) {
-            kept.session.end();
-        }
-    }
-
-    pub(crate) fn expire_idle(&self, limit: Duration) {
-        let now = Instant::now();
-        let idle = self.streamable.iter().filter(|kept| {
-            let mut last_used = kept.last_used.lock();
-            if kept.session.is_in_use() {
-                *last_used = now;
-            }
-            now.saturating_duration_since(*last_used) >= limit
-        });
-        let idle: Vec<Uuid> = idle.map(|kept| kept.session.id).collect();
-        for id in idle {
-            self.end(id);
-        }
+    pub(crate) async fn find(&self, id: &[u8], visitor: &Visitor) -> Result<Option<Arc<Session>>, Outage> {
+        let Ok(id) = Uuid::try_parse_ascii(id) else { return Ok(None) };
+        let bounds = (visitor.limits().session_idle, visitor.limits().session_cache);
+        self.streamable
+            .find(id, bounds, |record| record.belongs_to(visitor), |sheet| Session::rebuild(visitor, sheet))
+            .await
     }
 }
 

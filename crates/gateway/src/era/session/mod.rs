@@ -1,5 +1,7 @@
 //! Clients of revisions 2024-11-05 to 2025-11-25.
 
+mod keeping;
+
 use std::collections::HashMap;
 use std::pin::pin;
 use std::sync::{Arc, OnceLock};
@@ -9,11 +11,12 @@ use serde_json::Value;
 use tokio_util::sync::{CancellationToken, DropGuard};
 use tollhouse_observe::ClientInfo;
 use tollhouse_policy::Admitted;
-use tollhouse_upstream::Audience;
+use tollhouse_upstream::{Audience, Party, Roaming};
 use tollhouse_wire::names::{List, method};
-use tollhouse_wire::{Document, Era, Frame, LogLevel, Message, Revision, RpcError, code};
+use tollhouse_wire::{Document, Era, Frame, Json, LogLevel, Message, Revision, RpcError, code};
 use uuid::Uuid;
 
+use self::keeping::Travel;
 use super::introduction::{introduction, server_info};
 use super::questions::Questions;
 use super::stopping;
@@ -23,10 +26,13 @@ use crate::cancellation::OpenRequests;
 use crate::conversation::{Conversation, Line};
 use crate::outbox::Outbox;
 use crate::pipeline::{self, Digests, MAX_SUBSCRIPTIONS};
-use crate::record::{Record, client_info};
+use crate::record::Record;
+use crate::replicas::Notice;
 use crate::running::Running;
 use crate::seat::Seat;
+use crate::sessions::Particulars;
 
+const LONGEST_SHARED_ID: usize = 1024;
 const OWN_METHODS: [&str; 7] = [
     method::INITIALIZE,
     method::PING,
@@ -48,6 +54,8 @@ pub(crate) struct Session {
     /// What the client was last told of its lists, and which of them we declared.
     told: OnceLock<(Mutex<Digests>, [bool; 4])>,
     state: Mutex<State>,
+    /// There if other replicas serve it too.
+    travel: Option<Box<Travel>>,
 }
 
 #[derive(Default)]
@@ -60,35 +68,37 @@ struct State {
 }
 
 impl Session {
-    /// `request` is the client's `initialize`.
+    /// For a session that lasts as long as its connection. `request` is the client's `initialize`.
     pub(crate) fn open(visitor: &Visitor, request: &Message) -> Arc<Self> {
-        let asked = request.params().string("protocolVersion").and_then(|asked| Revision::parse(&asked));
-        let id = Uuid::new_v4();
-        let revision = asked.filter(|asked| asked.era() == Era::Session).unwrap_or(Era::Session.newest());
+        Self::new(visitor, Uuid::new_v4(), &Particulars::of(visitor, request), None)
+    }
+
+    fn new(visitor: &Visitor, id: Uuid, particulars: &Particulars, travel: Option<Box<Travel>>) -> Arc<Self> {
+        let revision = Revision::parse(&particulars.revision).unwrap_or(Era::Session.newest());
+        let capabilities = Document::assembled(&particulars.capabilities).ok();
+        let roaming = travel.as_ref().map(|travel| travel.passport.clone() as Arc<dyn Roaming>);
         Arc::new(Self {
             id,
-            client: client_info(&request.params(), "clientInfo"),
+            client: particulars.client.clone().map(|(name, version)| Arc::new(ClientInfo { name, version })),
             revision,
-            endpoint: visitor.endpoint.name.clone(),
-            seat: Seat::for_session(visitor, id.as_u128(), revision, request.params().get("capabilities")),
+            endpoint: particulars.endpoint.clone(),
+            seat: Seat::for_session(
+                visitor,
+                id.as_u128(),
+                revision,
+                capabilities.as_ref().map(Document::json),
+                roaming,
+            ),
             requests: OpenRequests::default(),
             questions: Questions::default(),
             told: OnceLock::new(),
             state: Mutex::default(),
+            travel,
         })
     }
 
-    pub(crate) fn user(&self) -> &Arc<str> {
-        &self.seat.party.user
-    }
-
-    /// A session is tied to its user and its endpoint, and not to a token, which gets replaced.
-    pub(crate) fn belongs_to(&self, visitor: &Visitor) -> bool {
-        self.endpoint == visitor.endpoint.name && *self.user() == visitor.caller.user
-    }
-
-    pub(crate) fn is_in_use(&self) -> bool {
-        !self.requests.is_empty() || self.seat.party.standing().is_some()
+    pub(crate) fn party(&self) -> &Party {
+        &self.seat.party
     }
 
     pub(crate) fn has_ended(&self) -> bool {
@@ -96,7 +106,10 @@ impl Session {
     }
 
     pub(crate) fn log_level(&self) -> Option<LogLevel> {
-        self.state.lock().log_level
+        match self.passport() {
+            Some(passport) => LogLevel::parse(passport.sheet.record().log_level.as_deref()?),
+            None => self.state.lock().log_level,
+        }
     }
 
     pub(crate) fn start(
@@ -108,7 +121,7 @@ impl Session {
         let in_flight = visitor.gateway.calls.token();
         let (session, asker) = (self.clone(), self.asker(visitor));
         record.seat(&asker);
-        if asker.gateway.calls.is_closed() {
+        if asker.gateway.refuses_calls() {
             return Running::answered(record, stopping(&request));
         }
         let Some(ticket) = self.requests.open(request.id()) else {
@@ -121,6 +134,9 @@ impl Session {
         };
         let running = Running::new(|outbox| async move {
             let _in_flight = in_flight;
+            if session.is_behind() {
+                Box::pin(session.catch_up(&asker, false)).await;
+            }
             let reply = if OWN_METHODS.contains(&&*request.method()) {
                 ticket.run(Box::pin(session.handle_own(&asker, request, &mut record))).await
             } else {
@@ -131,6 +147,10 @@ impl Session {
         running.outliving_reader()
     }
 
+    pub(crate) fn cancel(&self, request_id: Json) {
+        self.requests.cancel(request_id);
+    }
+
     pub(super) fn take_reply(&self, reply: &Message) {
         self.questions.answer(reply);
     }
@@ -139,7 +159,14 @@ impl Session {
         let (endpoint, message) = (&visitor.endpoint, &admitted.call().message);
         match &*message.method() {
             method::CANCELLED => {
-                message.params().get("requestId").into_iter().for_each(|id| self.requests.cancel(id))
+                let Some(id) = message.params().get("requestId") else { return };
+                self.cancel(id);
+                if self.travel.is_some() && id.text().len() <= LONGEST_SHARED_ID {
+                    visitor.gateway.tell(|| Notice::Cancelled {
+                        session: self.id.as_u128(),
+                        request: id.text().to_owned(),
+                    });
+                }
             }
             method::ROOTS_CHANGED => endpoint
                 .backends
@@ -175,7 +202,11 @@ impl Session {
                         outbox.push_vital(Frame::notification(list.changed_method(), None));
                     }
                 };
-                ended.run_until_cancelled(pipeline::tell_of_changes(&asker, told, tell)).await;
+                tokio::select! {
+                    () = ended.cancelled() => {}
+                    () = pipeline::tell_of_changes(&asker, told, tell) => {}
+                    () = Box::pin(session.keep_house(&asker)) => {}
+                }
                 None
             }
         })
@@ -192,7 +223,7 @@ impl Session {
             outbox.push_vital(frame.clone())
                 || self.standing().is_some_and(|standing| standing.push_vital(frame))
         };
-        self.questions.ask(method, params, send).await
+        self.questions.ask(self.passport().map(|passport| passport.cluster.id()), method, params, send).await
     }
 
     pub(crate) fn stop_asking(&self) {
@@ -237,7 +268,10 @@ impl Session {
             (method::PING, _) => {}
             (method::SET_LOG_LEVEL, params) => {
                 match params.string("level").and_then(|name| LogLevel::parse(&name)) {
-                    Some(level) => self.state.lock().log_level = Some(level),
+                    Some(level) => {
+                        self.state.lock().log_level = Some(level);
+                        self.note(|record| record.log_level = Some(level.as_str().into())).await;
+                    }
                     None => {
                         return refuse(
                             code::INVALID_PARAMS,
@@ -249,12 +283,14 @@ impl Session {
             (subscription @ (method::SUBSCRIBE | method::UNSUBSCRIBE), params) => {
                 match params.string("uri") {
                     Some(uri) if subscription == method::UNSUBSCRIBE => {
-                        drop(self.state.lock().subscriptions.remove(&*uri))
+                        drop(self.state.lock().subscriptions.remove(&*uri));
+                        self.note(|record| _ = record.subscriptions.remove(&*uri)).await;
                     }
                     Some(uri) => {
                         if let Err(reply) = self.subscribe(asker, request, &uri, record).await {
                             return reply;
                         }
+                        self.note(|record| _ = record.subscriptions.insert(uri.to_string())).await;
                     }
                     None => return refuse(code::INVALID_PARAMS, "`params.uri` must be a string"),
                 }
@@ -285,17 +321,20 @@ impl Session {
         let following = pipeline::follow(asker, request, uri, record, move || session.standing()).await?;
         let mut state = self.state.lock();
         if state.has_ended
+            || self.passport().is_some_and(|passport| !passport.has_room_for_subscription(uri))
             || (state.subscriptions.len() >= MAX_SUBSCRIPTIONS && !state.subscriptions.contains_key(uri))
         {
             let error = RpcError::new(
                 code::INVALID_PARAMS,
-                format!("A session may have {MAX_SUBSCRIPTIONS} subscriptions"),
+                format!(
+                    "A session may have {MAX_SUBSCRIPTIONS} subscriptions, or fewer if their URIs are long"
+                ),
             );
             return Err(Answer::Error(error).into_reply(request.id().text(), asker, record));
         }
         let ended = CancellationToken::new();
         state.subscriptions.insert(uri.to_owned(), ended.clone().drop_guard());
-        tokio::spawn(ended.run_until_cancelled_owned(following));
+        tokio::spawn(ended.run_until_cancelled_owned(self.clone().while_at_home(uri.to_owned(), following)));
         Ok(())
     }
 
@@ -303,7 +342,7 @@ impl Session {
         self.state.lock().standing.as_ref().map(|(outbox, _)| outbox.clone())
     }
 
-    fn asker(self: &Arc<Self>, visitor: Visitor) -> Asker {
+    pub(crate) fn asker(self: &Arc<Self>, visitor: Visitor) -> Asker {
         Asker { visitor, seat: self.seat.clone(), revision: self.revision, session: Some(self.clone()) }
     }
 }
