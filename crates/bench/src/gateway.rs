@@ -2,7 +2,7 @@
 
 use std::fmt::Write;
 use std::fs;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
@@ -77,4 +77,13 @@ pub(crate) async fn confirm_denial(gateway: &Proxy, era: Era) -> Result<()> {
     };
     let outcome = timeout(PATIENCE, attempt).await.context("a forbidden call was never answered");
     outcome.flatten().map_err(|error| gateway.process.blame(error))
+}
+
+/// Also has the program read from the disk again. As the linker leaves it in the page cache, it is mapped in large
+/// pieces, and megabytes that never run count as resident.
+pub(crate) fn locate(program: &Path) -> Result<PathBuf> {
+    let file = fs::File::open(program).with_context(|| format!("cannot find `{}`", program.display()))?;
+    file.sync_all()?;
+    rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::DontNeed)?;
+    Ok(program.canonicalize()?)
 }

@@ -91,10 +91,8 @@ async fn main() -> Result<()> {
 }
 
 async fn run(options: Options) -> Result<()> {
-    let locate =
-        |path: PathBuf| path.canonicalize().with_context(|| format!("cannot find `{}`", path.display()));
     let settings = Settings {
-        gateway: options.gateway.map(locate).transpose()?,
+        gateway: options.gateway.as_deref().map(gateway::locate).transpose()?,
         nginx: nginx::locate()?,
         duration: Duration::from_secs(options.seconds),
         rounds: options.rounds,

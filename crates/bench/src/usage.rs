@@ -45,6 +45,11 @@ pub(crate) fn own_resident_mib(process: u32) -> Result<f64> {
     memory_mib(&[process], "VmRSS:")
 }
 
+/// What it shares with no other process of the same program.
+pub(crate) fn own_data_mib(process: u32) -> Result<f64> {
+    memory_mib(&[process], "RssAnon:")
+}
+
 pub(crate) fn peak_resident_mib(root: u32) -> Result<f64> {
     memory_mib(&tree(root), "VmHWM:")
 }

@@ -72,8 +72,8 @@ pub(crate) async fn idle_memory(program: &Path) -> Result<Vec<Measure>> {
         let status: Value = serde_json::from_str(&home.run(&["status", name, "--format", "json"])?)?;
         let pid = status["pid"].as_u64().context("the proxy has gone")?.try_into()?;
         let remark = format!(
-            "the proxy of a {name} server; {:.1} MiB with all that it started",
-            usage::resident_mib(pid)?
+            "the proxy of a {name} server; {:.1} MiB of that is data, and the rest code",
+            usage::own_data_mib(pid)?
         );
         measures.push(Measure {
             name: IDLE,

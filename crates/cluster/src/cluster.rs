@@ -128,6 +128,11 @@ impl Cluster {
         let _ = self.notices.try_send(notice);
     }
 
+    /// [`Self::tell`] for what other notices must not crowd out.
+    pub async fn tell_in_turn(&self, notice: Bytes) {
+        let _ = self.notices.send(notice).await;
+    }
+
     /// The next connection from another node, which speaks HTTP/2.
     pub async fn accept(&self) -> DuplexStream {
         self.pipes.accept().await
@@ -183,6 +188,11 @@ impl Cluster {
             return Some(if self.is_leaving() { Standing::Leaving } else { Standing::Ready });
         }
         self.members.lock().standing_of(node)
+    }
+
+    /// Whether `node` is ready, and has missed no beat.
+    pub fn is_reliable(&self, node: NodeId) -> bool {
+        self.standing_of(node) == Some(Standing::Ready) && !self.members.lock().is_overdue(node)
     }
 
     /// Whether what `node` keeps should pass to a [volunteer](Self::volunteer).

@@ -1,4 +1,5 @@
-//! What goes over the store's channels. All of it is sealed, so the store neither reads nor forges it.
+//! What goes over the store's channels. All of it is sealed, so the store neither reads nor forges it. It can
+//! drop or repeat a letter, which may cost a node its standing, but repeats no request.
 
 use bytes::{Buf, BufMut, Bytes};
 use tollhouse_store::{Outage, Patience, Redis};
@@ -53,7 +54,7 @@ impl Post {
         let channel = to.map_or_else(|| EVERYONE.to_owned(), channel_of);
         let mut plain = self.id.0.to_be_bytes().to_vec();
         letter.write(&mut plain);
-        let sealed = self.redis.keys().seal(channel.as_bytes(), plain);
+        let sealed = self.redis.keys().seal(self.redis.channel(&channel).as_bytes(), plain);
         let sealed = sealed.ok_or_else(|| Outage::lasting("a message could not be sealed"))?;
         self.redis.publish(&channel, &[&[FORMAT, to.is_some().into()], &sealed[..]].concat(), patience).await
     }
@@ -61,7 +62,8 @@ impl Post {
     pub(crate) fn open(&self, message: &[u8]) -> Option<(NodeId, Letter)> {
         let [FORMAT, is_for_one, sealed @ ..] = message else { return None };
         let channel = if *is_for_one == 0 { EVERYONE.to_owned() } else { channel_of(self.id) };
-        let mut plain = Bytes::from(self.redis.keys().unseal(channel.as_bytes(), sealed)?);
+        let mut plain =
+            Bytes::from(self.redis.keys().unseal(self.redis.channel(&channel).as_bytes(), sealed)?);
         Some((NodeId(plain.try_get_u64().ok()?), Letter::read(plain)?))
     }
 }

@@ -16,6 +16,6 @@ mod sheet;
 pub use cluster::{Cluster, Hearing};
 pub use members::Standing;
 pub use node::NodeId;
-pub use relay::{Undelivered, WINDOWS};
-pub use sessions::{Closing, Live, Reservation, Sessions};
+pub use relay::{Line, Undelivered, WINDOWS};
+pub use sessions::{Live, Reservation, Sessions};
 pub use sheet::{News, Sheet, Written};

@@ -7,6 +7,8 @@ use crate::NodeId;
 
 /// After this many, a silent node is gone.
 const SILENT_BEATS: u64 = 4;
+/// After this many, it may have died.
+const OVERDUE_BEATS: u64 = 2;
 /// Others answer a node's first beat at once.
 const BEATS_TO_KNOW_ALL: u64 = 2;
 
@@ -32,6 +34,10 @@ impl Members {
     pub(crate) fn standing_of(&self, node: NodeId) -> Option<Standing> {
         let known = self.others.get(&node).map(|(standing, _)| *standing);
         known.or((self.own_beats >= self.connected_at + BEATS_TO_KNOW_ALL).then_some(Standing::Gone))
+    }
+
+    pub(crate) fn is_overdue(&self, node: NodeId) -> bool {
+        self.others.get(&node).is_some_and(|(_, heard_at)| self.own_beats - heard_at >= OVERDUE_BEATS)
     }
 
     pub(crate) fn with_standing(&self, wanted: &[Standing]) -> Vec<NodeId> {
@@ -65,5 +71,21 @@ impl Members {
     pub(crate) fn forgive_silence(&mut self) {
         self.connected_at = self.own_beats;
         self.others.values_mut().for_each(|(_, heard_at)| *heard_at = self.own_beats);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_silent_node_is_overdue_before_it_is_gone() {
+        let (mut members, node) = (Members::default(), NodeId(1));
+        members.hear(node, Standing::Ready);
+        let course = [(); 5].map(|()| {
+            members.hear_itself();
+            (members.is_overdue(node), members.standing_of(node) == Some(Standing::Gone))
+        });
+        assert_eq!(course, [(false, false), (true, false), (true, false), (true, false), (false, true)]);
     }
 }

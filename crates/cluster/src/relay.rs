@@ -21,7 +21,9 @@ const PING_PATH: &str = "/.ping";
 pub const WINDOWS: (u32, u32) = (256 << 10, (1 << 31) - 1);
 const REDIAL_PAUSE: Duration = Duration::from_millis(50);
 
-type Line = SendRequest<Full<Bytes>>;
+/// To a node that has just answered.
+#[derive(Clone)]
+pub struct Line(SendRequest<Full<Bytes>>);
 
 #[derive(Default)]
 pub(crate) struct Lines(Mutex<HashMap<NodeId, Arc<tokio::sync::Mutex<Option<Line>>>>>);
@@ -40,15 +42,12 @@ pub enum Undelivered {
 impl Cluster {
     /// A node that has died is not known as gone for a few seconds. So it is pinged first, and a request that never
     /// left can be served elsewhere. `patience` is for a store that is lost.
-    pub async fn relay(
-        &self,
-        to: NodeId,
-        mut request: Request<Full<Bytes>>,
-        patience: Duration,
-    ) -> Result<Response<Incoming>, Undelivered> {
+    pub async fn reach(&self, to: NodeId, patience: Duration) -> Result<Line, Undelivered> {
         let deadline = Instant::now() + patience;
         let is_gone = || self.standing_of(to) == Some(Standing::Gone);
         let reach = async {
+            // A client may have made the node up.
+            self.until(|| self.standing_of(to).is_some()).await;
             loop {
                 if let Some(line) = self.ping(to).await {
                     return line;
@@ -56,32 +55,39 @@ impl Cluster {
                 sleep(REDIAL_PAUSE).await;
             }
         };
-        let mut line = tokio::select! {
+        tokio::select! {
             biased;
-            () = self.until(is_gone) => return Err(Undelivered::Gone),
-            () = self.until(|| self.redis().is_lost() && Instant::now() >= deadline) => return Err(Undelivered::NoStore),
-            line = reach => line,
-        };
-        let path = request.uri().path_and_query().map_or("/", |path| path.as_str());
-        *request.uri_mut() = address(path);
-        line.send_request(request).await.map_err(|_| Undelivered::Interrupted)
+            () = self.until(is_gone) => Err(Undelivered::Gone),
+            () = self.until(|| self.redis().is_lost() && Instant::now() >= deadline) => Err(Undelivered::NoStore),
+            line = reach => Ok(line),
+        }
     }
 
     async fn ping(&self, to: NodeId) -> Option<Line> {
         let place = self.lines.0.lock().entry(to).or_default().clone();
         let mut kept = place.lock().await;
-        if kept.as_ref().is_none_or(Line::is_closed) {
+        if kept.as_ref().is_none_or(|line| line.0.is_closed()) {
             let mut builder = Builder::new(TokioExecutor::new());
             builder.initial_stream_window_size(WINDOWS.0).initial_connection_window_size(WINDOWS.1);
             let (line, connection) = builder.handshake(TokioIo::new(self.pipes.connect(to))).await.ok()?;
             tokio::spawn(connection);
-            *kept = Some(line);
+            *kept = Some(Line(line));
         }
         let mut line = kept.clone()?;
         drop(kept);
         let mut ping = Request::default();
         *ping.uri_mut() = address(PING_PATH);
-        line.send_request(ping).await.ok().map(|_| line)
+        line.0.send_request(ping).await.ok().map(|_| line)
+    }
+}
+
+impl Line {
+    pub async fn send(
+        mut self,
+        mut request: Request<Full<Bytes>>,
+    ) -> Result<Response<Incoming>, Undelivered> {
+        *request.uri_mut() = address(request.uri().path_and_query().map_or("/", |path| path.as_str()));
+        self.0.send_request(request).await.map_err(|_| Undelivered::Interrupted)
     }
 }
 

@@ -38,19 +38,13 @@ pub trait Live: Send + Sync + 'static {
     /// Whether it holds something that could not be rebuilt.
     fn is_anchored(&self) -> bool;
 
-    fn close(&self, closing: Closing);
+    /// When the session has ended, or is evicted and can be rebuilt.
+    fn close(&self);
 
     /// Called on one node at most when the session has ended, to end what its record names.
     fn wind_up(&self, record: Arc<Self::Record>);
 
     fn needs_winding_up(record: &Self::Record) -> bool;
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Closing {
-    Ended,
-    /// It goes on, and can be rebuilt.
-    Evicted,
 }
 
 pub struct Sessions<L: Live> {
@@ -138,7 +132,7 @@ impl<L: Live> Sessions<L> {
                 return Ok(true);
             }
         }
-        live.close(Closing::Ended);
+        live.close();
         written.map(|_| false)
     }
 
@@ -312,7 +306,7 @@ impl<L: Live> Sessions<L> {
     async fn bury(&self, entry: &Arc<Entry<L>>) {
         let id = entry.sheet.id;
         if self.entries.remove_if(&id, |_, kept| Arc::ptr_eq(kept, entry)).is_some() {
-            entry.close(Closing::Ended);
+            entry.close();
             self.spares.remove(&id);
             self.wind_up(id, &entry.live, entry.sheet.record()).await;
         }
@@ -322,7 +316,7 @@ impl<L: Live> Sessions<L> {
         self.ended.insert(id, ());
         self.spares.remove(&id);
         let (_, entry) = self.entries.remove(&id)?;
-        entry.close(Closing::Ended);
+        entry.close();
         Some(entry.live.clone())
     }
 
@@ -361,7 +355,7 @@ impl<L: Live> Sessions<L> {
         }
         drop(rebuilt);
         for entry in evicted {
-            entry.close(Closing::Evicted);
+            entry.close();
         }
     }
 }
@@ -385,10 +379,10 @@ impl<L: Live> Entry<L> {
         Arc::new(Self { live, sheet, usage: Mutex::new(usage) })
     }
 
-    fn close(&self, closing: Closing) {
+    fn close(&self) {
         let place = self.usage.lock().place.take();
         drop(place);
-        self.live.close(closing);
+        self.live.close();
     }
 }
 

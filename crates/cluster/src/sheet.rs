@@ -51,7 +51,7 @@ pub(crate) fn name_of(id: Uuid) -> String {
 
 /// Nothing for a placeholder, which is empty.
 pub(crate) fn read<R: Written>(text: &[u8]) -> Result<Option<R>, Outage> {
-    let unreadable = |_| Outage::lasting("a session was stored by a later release; finish the upgrade");
+    let unreadable = |_| Outage::later_format("session");
     (!text.is_empty()).then(|| serde_json::from_slice(text).map_err(unreadable)).transpose()
 }
 

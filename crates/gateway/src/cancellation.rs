@@ -70,6 +70,11 @@ impl Ticket {
 
 impl Drop for Ticket {
     fn drop(&mut self) {
-        self.requests.0.lock().open.retain(|(number, ..)| *number != self.number);
+        let open = &mut self.requests.0.lock().open;
+        open.retain(|(number, ..)| *number != self.number);
+        // Most sessions are idle most of the time.
+        if open.is_empty() {
+            open.shrink_to_fit();
+        }
     }
 }

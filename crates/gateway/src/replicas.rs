@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use tollhouse_cluster::{Cluster, Hearing, News};
 use tollhouse_config::Storage;
@@ -58,9 +59,11 @@ impl Company {
 
 impl Notice {
     pub(crate) fn tell(&self, cluster: &Cluster) {
-        if let Ok(text) = serde_json::to_vec(self) {
-            cluster.tell(text.into());
-        }
+        cluster.tell(self.written());
+    }
+
+    fn written(&self) -> Bytes {
+        serde_json::to_vec(self).unwrap_or_default().into()
     }
 }
 
@@ -81,7 +84,7 @@ impl Gateway {
         let pass_on_revocations = async {
             loop {
                 self.premises.revocations.made_here().await;
-                Notice::Revoked.tell(&cluster);
+                cluster.tell_in_turn(Notice::Revoked.written()).await;
             }
         };
         tokio::join!(cluster.run(|hearing| self.hear(hearing)), pass_on_revocations).1

@@ -1,7 +1,7 @@
 //! What a client declared, and how much of it a server is told. It is never told of more.
 
 use std::borrow::Cow;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use serde_json::{Map, Value};
 use tollhouse_config::Question;
@@ -99,6 +99,10 @@ fn parsed(text: &str) -> Map<String, Value> {
 }
 
 fn canonical(members: Map<String, Value>) -> Arc<str> {
+    static NONE: LazyLock<Arc<str>> = LazyLock::new(|| "{}".into());
+    if members.is_empty() {
+        return NONE.clone();
+    }
     let mut object = Value::Object(members);
     object.sort_all_objects();
     object.to_string().into()

@@ -94,9 +94,13 @@ impl AuthServer {
     }
 
     pub(super) async fn revoke(&self, id: &str) -> Result<(), Fault> {
-        if self.vault.remove(Slot(GRANT, &self.name(id))).await? {
+        // The removal cannot tell: one that had to be sent twice finds nothing, and one that fails may have happened.
+        let may_exist = !matches!(self.grant(id).await, Ok(None));
+        let removed = self.vault.remove(Slot(GRANT, &self.name(id))).await;
+        if may_exist {
             self.revocations.make();
         }
+        removed?;
         for name in self.providers.iter().map(|provider| tokens_name(id, provider)) {
             self.vault.remove(Slot(TOKENS, &name)).await?;
             self.provider_tokens.forget(&name);

@@ -6,8 +6,9 @@ use serde_json::json;
 
 use super::{ENVIRONMENT, copy_keys, from_variable, made_up, warn_ignored};
 use crate::check::shape::Shape;
+use crate::expand::expand;
 use crate::tree::Node;
-use crate::{Environment, Report};
+use crate::{Environment, RedisUrl, Report};
 
 const URL: &str = "${REDIS_URL:?set it, or name the store's address}";
 const PASSWORD: &str = "THV_SESSION_REDIS_PASSWORD";
@@ -59,7 +60,6 @@ pub(super) fn lower(block: &Node, default_prefix: &str, tree: &mut Node, report:
         &mut storage,
         &[("keyPrefix", &["redis", "key_prefix"]), ("key_prefix", &["redis", "key_prefix"])],
     );
-    storage.set(&["redis", "password"], block.derive_template(format!("${{{PASSWORD}:-}}")));
     if let Some(other) = tree.at(&["storage", "sessions"]) {
         warn_ignored(other, "sign-ins are kept in the Redis that holds the sessions", report);
     }
@@ -136,9 +136,11 @@ pub(crate) fn add_from_variables(root: &mut Node, environment: &Environment, rep
         root.take("storage").into_iter().for_each(|own| merged.merge(own));
         root.set(&["storage"], merged);
     }
-    let is_redis =
-        root.at(&["storage", "sessions"]).is_some_and(|sessions| sessions.text() != Some("memory"));
-    if is_redis
+    let lacks_password = root.at(&["storage", "sessions"]).cloned().is_some_and(|mut url| {
+        expand(&mut url, environment, &mut Report::default());
+        url.text().is_some_and(|url| RedisUrl::parse(url).is_ok_and(|url| url.password.is_none()))
+    });
+    if lacks_password
         && root.at(&["storage", "redis", "password"]).is_none()
         && environment.variable(PASSWORD).is_some()
     {

@@ -24,7 +24,7 @@ pub(super) fn check(storage: &Node, report: &mut Report) {
     };
     if !has_key && !sessions.is_faulty() {
         if storage.at(&["redis", "keeps_key"]).and_then(Node::boolean) == Some(true) {
-            let message = "the key that seals sessions and sign-ins is kept in Redis, beside them";
+            let message = "the key is kept in Redis, so whoever reads that can open sessions, sign-ins, and the tokens and calls that replicas pass on";
             report.warning(sessions.place(), message, "set `storage.key`, in a second file if need be");
         } else {
             report.error(sessions.place(), "Redis needs `storage.key`", SAME_KEY);

@@ -80,7 +80,9 @@ fn redis_url_counts_only_where_redis_is_asked_for() {
     let by_variable = with_url(yaml("servers: {}").var("SESSION_STORAGE_TYPE", "redis"));
     let by_file = || file("v.yaml", format!("sessionStorage: {{provider: redis}}\n{VMCP}"));
     for case in [by_variable, with_url(by_file())] {
+        let case = case.var("THV_SESSION_REDIS_PASSWORD", "that-of-another-store");
         assert_eq!(url(&case).password, Some(Secret::new("p@")));
+        assert_eq!(case.config().storage.redis.password, None);
     }
     assert!(by_file().load().unwrap_err().to_string().contains("REDIS_URL"));
     let overruled =

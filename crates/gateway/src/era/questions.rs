@@ -1,7 +1,7 @@
 //! The requests that we have put to a session-era client. Their ids are ours, and mean something in one
 //! session only, so no other client can answer them. With replicas, they are marked with the one that waits.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::Mutex;
@@ -20,7 +20,7 @@ pub(super) struct Questions(Mutex<State>);
 
 #[derive(Default)]
 struct State {
-    open: HashMap<String, oneshot::Sender<Answer>>,
+    open: BTreeMap<String, oneshot::Sender<Answer>>,
     last_id: u64,
     is_closed: bool,
 }

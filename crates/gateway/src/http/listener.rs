@@ -84,9 +84,11 @@ impl Listener {
                         .await
                         .and_then(|(stream, address)| Ok((stream.into_std()?, address)))
                     {
-                        Ok((stream, address)) => {
-                            workers.spawn(attend(stream, Peer { address, is_tls, hops: 0 }, gateway.clone()))
-                        }
+                        Ok((stream, address)) => workers.spawn(attend(
+                            stream,
+                            Peer { address, is_tls, hops: 0, is_by_mark: false },
+                            gateway.clone(),
+                        )),
                         Err(error) => {
                             tracing::warn!("could not accept a connection: {error}");
                             sleep(ACCEPT_PAUSE).await;

@@ -48,6 +48,8 @@ struct Peer {
     is_tls: bool,
     /// How many replicas have passed its request on.
     hops: u8,
+    /// Whether the last did so because an id in the request names this one.
+    is_by_mark: bool,
 }
 
 async fn respond(gateway: Arc<Gateway>, request: Request, peer: Peer) -> Response {

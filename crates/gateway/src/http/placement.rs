@@ -1,5 +1,6 @@
 //! Which replica has to serve a message. Most can be served by any.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use tollhouse_cluster::NodeId;
@@ -22,6 +23,42 @@ pub(super) enum Aim {
     Home(Option<Arc<Session>>),
 }
 
+/// An id in a message that names a replica. A client can write any, so that replica serves only what is its own. Or
+/// else a client could choose whose rules judge it, while they differ.
+pub(super) enum Mark<'a> {
+    /// It does nothing unless it is what the replica waits for: the answer to a question, or the retry of a call.
+    Awaited,
+    Task(Cow<'a, str>),
+}
+
+impl Mark<'_> {
+    pub(super) fn of(message: &Message) -> Option<(NodeId, Mark<'_>)> {
+        let awaited = |id: Json| Some((NodeId::unmark(&id.as_str()?)?.0, Mark::Awaited));
+        let params = message.params();
+        let task = match (message.kind(), &*message.method()) {
+            (Kind::Result | Kind::Error, _) => return awaited(message.id()),
+            (Kind::Notification, _) => None,
+            (_, method::CALL_TOOL | method::GET_PROMPT | method::READ_RESOURCE) => {
+                if let Some(retry) = params.get("requestState").and_then(awaited) {
+                    return Some(retry);
+                }
+                message.meta().get(meta::RELATED_TASK)?.get("taskId")
+            }
+            (_, method::LISTEN) => params.object("notifications")?.items("taskIds").next(),
+            (_, other) => params.get("taskId").filter(|_| other.starts_with("tasks/")),
+        };
+        let id = task?.as_str()?;
+        Some((NodeId::unmark(&id)?.0, Mark::Task(id)))
+    }
+
+    pub(super) fn is_ours(&self, visitor: &Visitor) -> bool {
+        match self {
+            Self::Awaited => true,
+            Self::Task(id) => visitor.gateway.memory.tasks.find(visitor, id).is_some(),
+        }
+    }
+}
+
 /// For `initialize`, and the stream of the 2024-11-05 transport.
 pub(super) fn of_connection(visitor: &Visitor) -> Aim {
     if has_users_processes(visitor) { Aim::Home(None) } else { Aim::Here }
@@ -36,15 +73,13 @@ pub(super) fn has_users_processes(visitor: &Visitor) -> bool {
         .any(|backend| backend.affinity(Era::Session, None, None) == Affinity::User)
 }
 
+/// Whatever its [`Mark`].
 pub(super) async fn of_message(visitor: &Visitor, addressee: &Addressee, message: &Message) -> Aim {
     let (era, session) = match addressee {
         Addressee::NewSession => return of_connection(visitor),
         Addressee::Session(session) => (Era::Session, Some(session)),
         Addressee::Stateless => (Era::Stateless, None),
     };
-    if let Some(node) = named_node(message) {
-        return Aim::Node(node);
-    }
     let (method, params) = (message.method(), message.params());
     let party = session.map(|session| session.party());
     let affinity = |backend: &Backend| backend.affinity(era, party, visitor.account());
@@ -73,20 +108,6 @@ pub(super) async fn of_message(visitor: &Visitor, addressee: &Addressee, message
         _ => true,
     };
     if goes_home { Aim::Home(session.cloned()) } else { Aim::Here }
-}
-
-/// The answer to a question, the retry of a parked call, and all that is about a task.
-fn named_node(message: &Message) -> Option<NodeId> {
-    let node = |id: Option<Json>| Some(NodeId::unmark(&id?.as_str()?)?.0);
-    let params = message.params();
-    match message.kind() {
-        Kind::Result | Kind::Error => node(Some(message.id())),
-        Kind::Notification => None,
-        Kind::Request => node(params.get("requestState"))
-            .or_else(|| node(params.get("taskId").filter(|_| message.method().starts_with("tasks/"))))
-            .or_else(|| node(message.meta().get(meta::RELATED_TASK)?.get("taskId")))
-            .or_else(|| node(params.object("notifications")?.items("taskIds").next())),
-    }
 }
 
 /// Also tells whether it cannot turn out to be another: a hook may aim a call elsewhere, and a process may offer

@@ -23,9 +23,9 @@ use tollhouse_wire::names::method;
 use tollhouse_wire::{Kind, Limits, Message, RpcError, code};
 use uuid::Uuid;
 
-use super::placement::{Aim, has_users_processes};
+use super::placement::{self, Aim, Mark, has_users_processes};
 use super::response::{self, Body, Response};
-use super::streamable::no_store;
+use super::streamable::{Addressee, no_store};
 use super::{Peer, Request, door, enter, recorded};
 use crate::answer::Reply;
 use crate::asker::Visitor;
@@ -51,6 +51,28 @@ pub(super) struct Passing<'a> {
 }
 
 impl Passing<'_> {
+    /// [`Self::to`] the replica that a posted message names, if that has what is named, or else to its usual one.
+    pub(super) async fn place(
+        self,
+        addressee: &Addressee,
+        message: &Message,
+        mut record: Box<Record>,
+    ) -> ControlFlow<Response, Box<Record>> {
+        let own_id = self.visitor.gateway.cluster.as_ref().map(|cluster| cluster.id());
+        match Mark::of(message) {
+            Some((node, mark)) if Some(node) == own_id && mark.is_ours(self.visitor) => {
+                return Continue(record);
+            }
+            _ if self.peer.is_by_mark => {
+                record.is_elsewhere = true;
+                return Break(response::empty(StatusCode::MISDIRECTED_REQUEST));
+            }
+            Some((node, _)) => record = self.to(Aim::Node(node), record).await?,
+            None => {}
+        }
+        self.to(placement::of_message(self.visitor, addressee, message).await, record).await
+    }
+
     /// Gives the record back if the request is to be served here.
     pub(super) async fn to(self, aim: Aim, mut record: Box<Record>) -> ControlFlow<Response, Box<Record>> {
         let gateway = &self.visitor.gateway;
@@ -69,16 +91,26 @@ impl Passing<'_> {
             if node == cluster.id() {
                 return Continue(record);
             }
-            record.is_elsewhere = true;
-            let relayed = match cluster.relay(node, self.request(), patience).await {
-                Ok(response) => self.take_back(response, in_flight.clone()).await,
+            let relayed = match cluster.reach(node, patience).await {
+                Ok(line) => {
+                    record.is_elsewhere = true;
+                    line.send(self.request(matches!(aim, Aim::Node(_)))).await
+                }
                 Err(undelivered) => Err(undelivered),
             };
-            record.is_elsewhere = relayed.is_ok();
-            match (relayed, &aim) {
-                (Ok(response), _) => return Break(response),
+            let whole = match relayed {
+                Ok(response) if is_event_stream(&response) => {
+                    return Break(self.take_stream(response, in_flight, record));
+                }
+                Ok(response) => take_whole(response).await,
+                Err(undelivered) => Err(undelivered),
+            };
+            record.is_elsewhere =
+                whole.as_ref().is_ok_and(|response| response.status() != StatusCode::MISDIRECTED_REQUEST);
+            match (whole, &aim) {
+                (Ok(response), _) if record.is_elsewhere => return Break(response),
                 (Err(Undelivered::Interrupted), _) => break interrupted(self.id()),
-                (Err(Undelivered::Gone), Aim::Node(_)) => return Continue(record),
+                (Ok(_), _) | (Err(Undelivered::Gone), Aim::Node(_)) => return Continue(record),
                 (Err(cause @ Undelivered::NoStore), Aim::Node(_)) => break no_store(self.id(), &cause),
                 (Err(Undelivered::Gone | Undelivered::NoStore), _) => {}
             }
@@ -103,7 +135,7 @@ impl Passing<'_> {
         of_user.filter(|_| !cluster.redis().is_lost()).unwrap_or(cluster.id())
     }
 
-    fn request(&self) -> http::Request<Full<Bytes>> {
+    fn request(&self, is_by_mark: bool) -> http::Request<Full<Bytes>> {
         let body =
             self.message.map(|message| Bytes::copy_from_slice(message.text().as_bytes())).unwrap_or_default();
         let mut request = http::Request::new(body.into());
@@ -115,24 +147,24 @@ impl Passing<'_> {
         {
             headers.remove(name);
         }
-        let Peer { address, is_tls, hops } = self.peer;
+        let Peer { address, is_tls, hops, .. } = self.peer;
         headers.extend(
-            HeaderValue::try_from(format!("{address} {is_tls} {}", hops + 1)).ok().map(|peer| (PEER, peer)),
+            HeaderValue::try_from(format!("{address} {is_tls} {} {is_by_mark}", hops + 1))
+                .ok()
+                .map(|peer| (PEER, peer)),
         );
         request
     }
 
-    async fn take_back(
+    /// If the replica goes away, a request's record is made here after all.
+    fn take_stream(
         &self,
         response: http::Response<Incoming>,
         in_flight: Option<TaskTrackerToken>,
-    ) -> Result<Response, Undelivered> {
+        record: Box<Record>,
+    ) -> Response {
         let (mut head, body) = response.into_parts();
         head.version = http::Version::default();
-        if head.headers.get(CONTENT_TYPE).is_none_or(|kind| kind != "text/event-stream") {
-            let whole = body.collect().await.map_err(|_| Undelivered::Interrupted)?.to_bytes();
-            return Ok(Response::from_parts(head, Body::Whole([whole, Bytes::new(), Bytes::new()])));
-        }
         let closing = if in_flight.is_some() {
             CancellationToken::new()
         } else {
@@ -141,19 +173,24 @@ impl Passing<'_> {
         let apology = self
             .message
             .filter(|message| message.kind() == Kind::Request)
-            .map(|_| interrupted(self.id()).frame.to_event());
+            .map(|_| (interrupted(self.id()), record));
         // Only whole events go on, so that an error can follow if the replica goes away.
         let events = stream::unfold(Some((body, apology, in_flight)), async |state| {
             let ((mut body, apology, in_flight), mut event) = (state?, BytesMut::new());
             while !event.ends_with(b"\n\n") {
-                match body.frame().await? {
-                    Ok(frame) => event.extend_from_slice(&frame.into_data().unwrap_or_default()),
-                    Err(_) => return Some((apology?, None)),
-                }
+                let Ok(frame) = body.frame().await? else {
+                    let (reply, mut record) = apology?;
+                    // A stream that stays open has been on the record since it opened.
+                    if in_flight.is_some() {
+                        record.finish_at_once(&reply);
+                    }
+                    return Some((reply.frame.to_event(), None));
+                };
+                event.extend_from_slice(&frame.into_data().unwrap_or_default());
             }
             Some((event.freeze(), Some((body, apology, in_flight))))
         });
-        Ok(Response::from_parts(head, Body::Events(events.take_until(closing.cancelled_owned()).boxed())))
+        Response::from_parts(head, Body::Events(events.take_until(closing.cancelled_owned()).boxed()))
     }
 
     fn id(&self) -> &str {
@@ -161,6 +198,17 @@ impl Passing<'_> {
             .filter(|message| message.kind() == Kind::Request)
             .map_or("null", |request| request.id().text())
     }
+}
+
+fn is_event_stream(response: &http::Response<Incoming>) -> bool {
+    response.headers().get(CONTENT_TYPE).is_some_and(|kind| kind == "text/event-stream")
+}
+
+async fn take_whole(response: http::Response<Incoming>) -> Result<Response, Undelivered> {
+    let (mut head, body) = response.into_parts();
+    head.version = http::Version::default();
+    let whole = body.collect().await.map_err(|_| Undelivered::Interrupted)?.to_bytes();
+    Ok(Response::from_parts(head, Body::Whole([whole, Bytes::new(), Bytes::new()])))
 }
 
 fn interrupted(id: &str) -> Reply {
@@ -181,6 +229,7 @@ pub(super) async fn serve(gateway: Arc<Gateway>, mut request: Request) -> Respon
             address: parts.next()?.parse().ok()?,
             is_tls: parts.next()?.parse().ok()?,
             hops: parts.next()?.parse().ok()?,
+            is_by_mark: parts.next()?.parse().ok()?,
         })
     });
     // A ping has no peer.

@@ -12,7 +12,7 @@ use http::{HeaderMap, HeaderValue, Method, StatusCode};
 use tollhouse_wire::names::method;
 use tollhouse_wire::{Era, Json, Kind, Message, Revision, RpcError, code, header, sse};
 
-use super::placement::{self, Aim};
+use super::placement::Aim;
 use super::relay::Passing;
 use super::request::read_message;
 use super::response::{self, Response};
@@ -53,11 +53,7 @@ pub(super) async fn post(
     };
     if visitor.gateway.cluster.is_some() {
         let passing = Passing { visitor: &visitor, head: &head, message: Some(&message), peer };
-        match Box::pin(async {
-            passing.to(placement::of_message(&visitor, &addressee, &message).await, record).await
-        })
-        .await
-        {
+        match Box::pin(passing.place(&addressee, &message, record)).await {
             Break(response) => return response,
             Continue(kept) => record = kept,
         }

@@ -129,13 +129,9 @@ impl<'a> Handling<'a> {
             return Err(invalid_params("`params.arguments` must be an object"));
         }
         let route = route(self.asker, list, &name).await;
-        if list == List::Tools
-            && (route.backend.is_none() || !route.subject.is_listed())
-            && let Some(invitation) =
-                self.asker.endpoint.invitations.iter().find(|invitation| invitation.name == name)
-        {
-            return Box::pin(self.call_invitation(invitation, request.clone())).await;
-        }
+        let is_unlisted = list == List::Tools && (route.backend.is_none() || !route.subject.is_listed());
+        let invitation =
+            self.asker.endpoint.invitations.iter().find(|invitation| is_unlisted && invitation.name == name);
         let request = if self.arrival.is_some() {
             request
         } else {
@@ -144,6 +140,9 @@ impl<'a> Handling<'a> {
             self.arrival = Some(Arrival { mismatch, resumed });
             request
         };
+        if let Some(invitation) = invitation {
+            return Box::pin(self.call_invitation(invitation, request)).await;
+        }
         let admitted = self.admit(&route, request, false).await?;
         let Some(backend) = &route.backend else {
             return Err(Box::pin(missing(self.asker, list, &route.subject)).await);

@@ -9,7 +9,7 @@ use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use http::{Method, StatusCode};
 use serde::{Deserialize, Serialize};
-use tollhouse_cluster::{Cluster, NodeId, Sheet, Standing};
+use tollhouse_cluster::{Cluster, NodeId, Sheet};
 use tollhouse_upstream::{Revise, Roaming, Ticket};
 use tollhouse_wire::Message;
 
@@ -77,7 +77,7 @@ impl Roaming for Passport {
     fn ticket(&self, key: &str) -> Option<Ticket> {
         let record = self.sheet.record();
         let mut ticket = Ticket::clone(record.tickets.get(key)?);
-        ticket.is_heard &= self.cluster.standing_of(record.home) == Some(Standing::Ready);
+        ticket.is_heard &= self.cluster.is_reliable(record.home);
         Some(ticket)
     }
 
@@ -114,11 +114,8 @@ impl Roaming for Passport {
                 else {
                     break;
                 };
-                if self
-                    .cluster
-                    .relay(node, request, Duration::ZERO)
-                    .await
-                    .is_ok_and(|answer| answer.status() == StatusCode::ACCEPTED)
+                if let Ok(line) = self.cluster.reach(node, Duration::ZERO).await
+                    && line.send(request).await.is_ok_and(|answer| answer.status() == StatusCode::ACCEPTED)
                 {
                     return true;
                 }

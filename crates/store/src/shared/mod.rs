@@ -9,6 +9,7 @@ mod supervisor;
 use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use redis::{Cmd, FromRedisValue, Value};
 use tokio::sync::{Notify, mpsc, oneshot, watch};
@@ -22,6 +23,7 @@ use self::supervisor::Supervisor;
 use crate::{Keys, StoreError};
 
 const RETRY_PAUSE: Duration = Duration::from_millis(50);
+const WARNING_INTERVAL: Duration = Duration::from_mins(1);
 const IN_NAMES: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
 
 /// A thread of its own keeps the connections, and makes them again, until the last clone is dropped.
@@ -29,8 +31,11 @@ const IN_NAMES: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b
 pub struct Redis(Arc<Inner>);
 
 struct Inner {
-    /// What every key and channel begins with.
+    /// What every key begins with.
     prefix: String,
+    /// Channels are common to all databases of a server, so this also has the database's number.
+    channel_prefix: String,
+    warned_at: Mutex<Option<Instant>>,
     keys: Arc<Keys>,
     failover_wait: Duration,
     has_sentinels: bool,
@@ -71,6 +76,11 @@ impl Redis {
         let prefix =
             format!("{}{}:", storage.redis.key_prefix, utf8_percent_encode(&storage.replica_set, IN_NAMES));
         let (doubt, (report, reported)) = (Arc::new(Notify::new()), oneshot::channel());
+        let channel_prefix = format!("{prefix}{}:", url.database);
+        let inbox = inbox.map(|Inbox { channels, heard }| Inbox {
+            channels: channels.iter().map(|channel| format!("{channel_prefix}{channel}")).collect(),
+            heard,
+        });
         let supervisor =
             Supervisor::new(Dialler::new(url, &storage.redis)?, storage, &prefix, inbox, doubt.clone())?;
         let work = move || {
@@ -84,7 +94,16 @@ impl Redis {
         let usual = Duration::from_secs(if url.topology == Topology::Standalone { 1 } else { 10 });
         let failover_wait = storage.redis.failover_wait.unwrap_or(usual);
         let has_sentinels = matches!(url.topology, Topology::Sentinel { .. });
-        Ok(Self(Arc::new(Inner { prefix, keys, failover_wait, has_sentinels, state, doubt })))
+        Ok(Self(Arc::new(Inner {
+            prefix,
+            channel_prefix,
+            warned_at: Mutex::default(),
+            keys,
+            failover_wait,
+            has_sentinels,
+            state,
+            doubt,
+        })))
     }
 
     /// The same on every replica.
@@ -107,16 +126,21 @@ impl Redis {
 
     /// Success does not mean that anybody heard it.
     pub async fn publish(&self, channel: &str, message: &[u8], patience: Patience) -> Result<(), Outage> {
-        self.run::<Value>(redis::cmd("PUBLISH").arg(self.name(channel)).arg(message), patience)
+        self.run::<Value>(redis::cmd("PUBLISH").arg(self.channel(channel)).arg(message), patience)
             .await
             .map(drop)
+    }
+
+    /// Its whole name, which no other set of replicas has.
+    pub fn channel(&self, channel: &str) -> String {
+        [&self.0.channel_prefix, channel].concat()
     }
 
     pub(crate) fn name(&self, rest: &str) -> String {
         [&self.0.prefix, rest].concat()
     }
 
-    /// A command may be carried out twice, so none may do harm that way.
+    /// A command may be carried out twice. At worst, that costs a rate limit a second token.
     pub(crate) async fn run<T: FromRedisValue>(
         &self,
         command: &Cmd,
@@ -158,12 +182,24 @@ impl Redis {
                 Ok(value) => return T::from_redis_value(value).map_err(|_| Outage::unreadable()),
                 Err(outage) => {
                     self.0.doubt.notify_one();
+                    if !outage.may_pass {
+                        self.warn_of(&outage);
+                    }
                     if !outage.may_pass || Instant::now() >= deadline {
                         return Err(outage);
                     }
                 }
             }
             sleep(RETRY_PAUSE).await;
+        }
+    }
+
+    /// The supervisor does not notice a store that refuses only some commands, as a full one does.
+    fn warn_of(&self, refusal: &Outage) {
+        let mut warned_at = self.0.warned_at.lock();
+        if warned_at.is_none_or(|last| last.elapsed() >= WARNING_INTERVAL) {
+            *warned_at = Some(Instant::now());
+            tracing::warn!("the session store refuses a command: {refusal}");
         }
     }
 

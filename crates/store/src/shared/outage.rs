@@ -18,6 +18,10 @@ impl Outage {
         Self { kind: "other", message: message.into(), may_pass: false }
     }
 
+    pub fn later_format(kind: &str) -> Self {
+        Self::lasting(format!("a {kind} was stored by a later release; finish the upgrade"))
+    }
+
     pub(super) fn connection(message: impl Into<String>) -> Self {
         Self { kind: "connection", message: message.into(), may_pass: true }
     }
@@ -47,13 +51,24 @@ impl From<RedisError> for Outage {
             Self { kind: "auth", ..Self::lasting(format!("{text}; {remedy}")) }
         } else if says(&["certificate"]) {
             Self::lasting(format!("{text}; see `storage.redis.ca_file`, `cert_file` and `key_file`"))
+        } else if says(&["unknown command"]) {
+            Self::lasting(format!("{text}; it must be Redis 6.2 or later, or Valkey"))
         } else if says(&["switch database"]) {
             Self::lasting(format!("{text}; see the number at the end of the URL"))
         } else if matches!(code, "MOVED" | "CROSSSLOT") {
             Self::lasting("it is a cluster; write its URL with `redis+cluster://`")
         } else if code.is_empty()
-            || ["READONLY", "LOADING", "MASTERDOWN", "CLUSTERDOWN", "TRYAGAIN", "BUSY", "UNBLOCKED"]
-                .contains(&code)
+            || [
+                "READONLY",
+                "LOADING",
+                "MASTERDOWN",
+                "CLUSTERDOWN",
+                "TRYAGAIN",
+                "BUSY",
+                "UNBLOCKED",
+                "NOREPLICAS",
+            ]
+            .contains(&code)
         {
             Self::connection(text)
         } else {

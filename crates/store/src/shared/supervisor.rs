@@ -120,27 +120,29 @@ impl Supervisor {
         let (link, mut listener) = self.dialler.dial(master).await?;
         let kept = self.keep(&link).await?;
         self.dialler.check_topology(&link, &self.prefix).await?;
-        let channels =
-            self.inbox.iter().flat_map(|inbox| &inbox.channels).map(|name| format!("{}{name}", self.prefix));
-        for channel in channels.chain([self.echo.clone()]) {
+        // Every call in a session needs this command, and would go on without it.
+        link.query(redis::cmd("GETEX").arg(format!("{}mark", self.prefix))).await?;
+        for channel in self.inbox.iter().flat_map(|inbox| &inbox.channels).chain([&self.echo]) {
             within(self.dialler.timeout(), listener.subscribe(channel)).await?;
         }
         link.query(redis::cmd("PUBLISH").arg(&self.echo).arg("")).await?;
         Ok((Arc::new(link), listener.into_on_message(), kept))
     }
 
-    /// Puts the key back into a store that has lost it. One that keeps no key gets a mere mark.
+    /// Makes a mark, and puts the key back into a store that has lost it. Gives the key that is there.
     async fn keep(&self, link: &Link) -> Result<Secret, Outage> {
-        let (name, value) =
-            if self.own_keys.is_some() { ("mark", "") } else { ("key", self.kept_key.expose()) };
-        let kept = link.query(script(KEEP, &[format!("{}{name}", self.prefix)]).arg(value)).await;
-        match kept {
+        let [mark, key] = ["mark", "key"].map(|name| format!("{}{name}", self.prefix));
+        match link.query(script(KEEP, &[mark]).arg("")).await {
             // A full store still serves what it has.
-            Err(outage) if self.own_keys.is_some() && outage.to_string().contains("OOM") => {
-                Ok(Secret::new(""))
-            }
-            kept => String::from_redis_value(kept?).map(Secret::new).map_err(|_| Outage::unreadable()),
+            Err(outage) if !outage.to_string().contains("OOM") => return Err(outage),
+            _ if self.own_keys.is_some() => return Ok(Secret::new("")),
+            _ => {}
         }
+        let kept = match link.query(redis::cmd("GET").arg(&key)).await? {
+            Value::Nil => link.query(script(KEEP, &[key]).arg(self.kept_key.expose())).await?,
+            kept => kept,
+        };
+        String::from_redis_value(kept).map(Secret::new).map_err(|_| Outage::unreadable())
     }
 
     /// Until the link fails.
@@ -201,7 +203,8 @@ async fn follow(sentinels: Option<&mut Sentinels>, link: &Link) -> Outage {
             Ok((address, _)) if address != master.address => {
                 return Outage::connection(format!("{address} is now the master"));
             }
-            found => master.replicas.store(found.map_or(0, |(_, replicas)| replicas), Ordering::Relaxed),
+            Ok((_, replicas)) => master.replicas.store(replicas, Ordering::Relaxed),
+            Err(_) => {}
         }
     }
 }

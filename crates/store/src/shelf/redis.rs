@@ -49,7 +49,7 @@ impl Redis {
     fn unpack(&self, id: &str, kept: Option<Vec<u8>>, known: Option<Edition>) -> Result<Found, Outage> {
         let Some(kept) = kept else { return Ok(Found::Gone) };
         let Some((head @ [FORMAT, edition @ ..], sealed)) = kept.split_first_chunk::<HEAD>() else {
-            return Err(Outage::lasting("a session was stored by a later release; finish the upgrade"));
+            return Err(Outage::later_format("session"));
         };
         let edition = Edition(u64::from_be_bytes(*edition));
         if known == Some(edition) {

@@ -55,7 +55,7 @@ pub(super) async fn run(redis: &Redis, kind: &str, id: Vec<u8>, order: Order) ->
     } else {
         redis.write(&command).await
     }?;
-    let later = || Outage::lasting(format!("a {kind} was stored by a later release; finish the upgrade"));
+    let later = || Outage::later_format(kind);
     Ok(Outcome { count, found: kept.map(|kept| unpack(&kept).ok_or_else(later)).transpose()? })
 }
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use futures_util::future::{BoxFuture, join_all};
 use parking_lot::Mutex;
-use tollhouse_cluster::{Closing, Live, Sheet};
+use tollhouse_cluster::{Live, Sheet};
 use tollhouse_store::shelf::Edition;
 use tollhouse_upstream::{Roaming, Ticket};
 use tollhouse_wire::names::method;
@@ -150,7 +150,7 @@ impl Live for Session {
     }
 
     /// Its links are closed with its seat, and those that replicas share end no session by that.
-    fn close(&self, _: Closing) {
+    fn close(&self) {
         self.end();
     }
 

@@ -2,7 +2,7 @@
 
 mod keeping;
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::pin::pin;
 use std::sync::{Arc, OnceLock};
 
@@ -63,7 +63,7 @@ struct State {
     log_level: Option<LogLevel>,
     /// The stream for what belongs to no request. Dropping the guard ends it.
     standing: Option<(Outbox, DropGuard)>,
-    subscriptions: HashMap<String, DropGuard>,
+    subscriptions: BTreeMap<String, DropGuard>,
     has_ended: bool,
 }
 

@@ -95,6 +95,7 @@ fn a_gateway_starts_without_its_store_but_not_with_a_wrong_one() {
     which(&ready(gateway).client_with(Era::Session, "ann"));
 
     let (tls, cluster, sentinel) = (Redis::tls(), Redis::cluster(), Redis::sentinel());
+    let old = Redis::with("rename-command GETEX \"\"");
     let changed = |redis: &Redis, from: &str, to: &str| redis.storage().to_string().replace(from, to);
     for (storage, remedy) in [
         (changed(&tls, "PASSWORD", "wrong-password"), "refuses the user or the password"),
@@ -108,6 +109,7 @@ fn a_gateway_starts_without_its_store_but_not_with_a_wrong_one() {
             "`redis+cluster://`",
         ),
         (changed(&sentinel, "/main", "/other"), "know no master `other`"),
+        (old.storage().to_string(), "Redis 6.2 or later"),
     ] {
         let said = Project::new(format!("{{servers: {{}}, storage: {storage}}}"))
             .wrapped_in(&["timeout", "20"])
@@ -149,4 +151,16 @@ fn a_replica_with_another_key_says_so_and_one_with_both_takes_part() {
     assert_eq!(ann.at(&stranger).call("which", json!({})).status, 503);
     stranger.logged(&["the same `storage.key`"]);
     assert_eq!(converse_across(&ann, &ann.at(&after), json!({"name": "ask"}), "Ann").said(), "Ann");
+}
+
+#[test]
+fn a_full_store_serves_its_sessions_and_is_warned_of() {
+    let (redis, server) = (Redis::start(), telling().http());
+    let [a, b] = replicas(&redis, serving(&server));
+    let ann = a.client_with(Era::Session, "ann");
+    let session = which(&ann);
+    redis.ask("config set maxmemory 1");
+    assert_eq!(Client::new(&a.url(), Era::Session).token("ann").initialize().status, 503);
+    a.logged(&["refuses a command", "maxmemory"]);
+    assert_eq!(which(&ann.at(&b)), session);
 }

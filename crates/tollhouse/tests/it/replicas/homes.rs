@@ -137,3 +137,47 @@ fn a_client_cannot_pass_for_a_replica() {
     assert_has(Client::new(&format!("{}/.offer", a.base), Era::Session).post("{}").text, "Not found");
     assert_eq!(ann.at(&b).header("origin", "https://evil.test").call("which", json!({})).status, 403);
 }
+
+#[test]
+fn a_client_cannot_choose_whose_rules_judge_it() {
+    let (redis, server) = (Redis::start(), telling().stdio());
+    let mut config = serving(&server);
+    config["servers"]["s"]["instances"] = "shared".into();
+    let lenient = replica(&redis, &config);
+    config["policy"] = json!({"cedar": "forbid(principal, action, resource);"});
+    let strict = replica(&redis, &config);
+    let asked = lenient.task_client(Era::Stateless, "ann").call("ask", json!({}));
+    let made_up =
+        format!("{}.x", asked.result()["requestState"].as_str().unwrap().split('.').next().unwrap());
+    let related = json!({"io.modelcontextprotocol/related-task": {"taskId": made_up}});
+    let filter = json!({"taskIds": [made_up], "resourceSubscriptions": ["a://b"]});
+    let marks = [
+        ("requestState", json!(made_up)),
+        ("taskId", json!(made_up)),
+        ("_meta", related),
+        ("notifications", filter.clone()),
+    ];
+    for era in [Era::Session, Era::Stateless] {
+        let ann = lenient.task_client(era, "ann").at(&strict);
+        for (key, mark) in &marks {
+            let refused = ann.request("tools/call", json!({"name": "which", *key: mark})).error();
+            assert!(matches!(refused, (_, 403 | -32602)), "{key}: {refused:?}");
+            assert_eq!(ann.request("tools/list", json!({*key: mark})).result()["tools"], json!([]), "{key}");
+        }
+    }
+    let ann = lenient.task_client(Era::Stateless, "ann").at(&strict);
+    let agreed = ann.begin("subscriptions/listen", json!({"notifications": filter})).next_message();
+    assert_eq!(agreed["params"]["notifications"], json!({}));
+    assert!(server.got("which").is_empty() && server.got("resources/subscribe").is_empty());
+}
+
+#[test]
+fn a_relayed_call_whose_replica_dies_in_its_stream_is_on_the_record() {
+    let (redis, server) = (Redis::start(), telling().stdio());
+    let [mut a, b] = replicas(&redis, serving(&server));
+    let mut asking = a.task_client(Era::Session, "ann").at(&b).begin("tools/call", json!({"name": "ask"}));
+    asking.next_message();
+    a.stop(Signal::KILL);
+    assert_has(asking.finish().text, "The outcome is unknown");
+    assert_has(b.records(1, &["--tool", "ask"])[0].to_string(), "The outcome is unknown");
+}

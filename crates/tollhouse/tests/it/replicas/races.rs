@@ -8,7 +8,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
-use tollhouse_cluster::{Closing, Live, Sessions, Sheet};
+use tollhouse_cluster::{Live, Sessions, Sheet};
 use tollhouse_store::shelf::{Edition, Found, Pending, Shelf};
 use tollhouse_store::{Outage, Patience};
 use uuid::Uuid;
@@ -20,9 +20,15 @@ type Record = (String, u32);
 
 struct Held {
     sheet: Arc<Sheet<Record>>,
-    closings: Mutex<Vec<Closing>>,
+    closings: AtomicUsize,
     is_in_use: AtomicBool,
     windings: Arc<AtomicUsize>,
+}
+
+impl Held {
+    fn closings(&self) -> usize {
+        self.closings.load(Ordering::SeqCst)
+    }
 }
 
 impl Live for Held {
@@ -37,8 +43,8 @@ impl Live for Held {
         false
     }
 
-    fn close(&self, closing: Closing) {
-        self.closings.lock().push(closing);
+    fn close(&self) {
+        self.closings.fetch_add(1, Ordering::SeqCst);
     }
 
     fn wind_up(&self, _: Arc<Record>) {
@@ -166,7 +172,7 @@ impl Node {
         self.built.fetch_add(1, Ordering::SeqCst);
         Arc::new(Held {
             sheet: sheet.clone(),
-            closings: Mutex::default(),
+            closings: AtomicUsize::new(0),
             is_in_use: false.into(),
             windings: self.windings.clone(),
         })
@@ -268,7 +274,7 @@ async fn s1_a_deleted_session_comes_back_through_no_racing_open_update_or_rebuil
     let (id, opening) =
         (held.sheet.id, a.sessions.open(reservation, held.sheet.clone(), held.clone(), (), LIFETIME));
     assert!(!a.after("swap", opening, a.sessions.end(id)).await.0.unwrap());
-    assert_eq!(*held.closings.lock(), [Closing::Ended]);
+    assert_eq!(held.closings(), 1);
     assert!(a.sessions.at_hand(id).is_none() && b.find(id).await.is_none());
 }
 
@@ -279,12 +285,12 @@ async fn s2_an_end_closes_at_once_and_exactly_once([a, b]: [Node; 2]) {
     // The record is gone, and both nodes find that out before the one that removed it goes on.
     let others = async { tokio::join!(a.find(id), b.find(id), a.sessions.end(id), b.sessions.end(id)) };
     a.after("remove", a.sessions.end(id), others).await.0.unwrap();
-    assert_eq!([&here, &there].map(|held| held.closings.lock().clone()), [[Closing::Ended]; 2]);
+    assert_eq!([&here, &there].map(|held| held.closings()), [1; 2]);
     assert_eq!(a.windings.load(Ordering::SeqCst), 1);
 
     let held = a.open_for(LIFETIME).await;
     a.sessions.end(held.sheet.id).await.unwrap();
-    assert_eq!((held.closings.lock().len(), a.windings.load(Ordering::SeqCst)), (1, 2));
+    assert_eq!((held.closings(), a.windings.load(Ordering::SeqCst)), (1, 2));
 }
 
 async fn s2_so_does_expiry_but_not_while_in_use([a, _]: [Node; 2]) {
@@ -292,16 +298,16 @@ async fn s2_so_does_expiry_but_not_while_in_use([a, _]: [Node; 2]) {
     let (busy, idle) = (a.open_for(lifetime).await, a.open_for(lifetime).await);
     busy.is_in_use.store(true, Ordering::SeqCst);
     let until_closed = async |held: &Held| {
-        while held.closings.lock().is_empty() {
+        while held.closings() == 0 {
             a.sessions.sweep(lifetime).await;
             tokio::time::sleep(lifetime / 50).await;
         }
     };
     until_closed(&idle).await;
-    assert!(busy.closings.lock().is_empty());
+    assert_eq!(busy.closings(), 0);
     busy.is_in_use.store(false, Ordering::SeqCst);
     until_closed(&busy).await;
-    assert_eq!([&busy, &idle].map(|held| held.closings.lock().clone()), [[Closing::Ended]; 2]);
+    assert_eq!([&busy, &idle].map(|held| held.closings()), [1; 2]);
     assert_eq!(a.windings.load(Ordering::SeqCst), 2);
 }
 
@@ -317,7 +323,7 @@ async fn s3_a_record_is_whole_from_its_first_write_and_through_racing_updates([a
     assert_eq!(*updated.unwrap(), ("ann".to_owned(), 2));
     assert_eq!(b.find(id).await.unwrap().sheet.record().1, 2);
     b.sessions.end(id).await.unwrap();
-    assert_eq!((there.closings.lock().len(), b.windings.load(Ordering::SeqCst)), (1, 1));
+    assert_eq!((there.closings(), b.windings.load(Ordering::SeqCst)), (1, 1));
 }
 
 async fn s4_a_placeholder_can_be_ended_and_only_a_store_error_is_an_error([a, b]: [Node; 2]) {
@@ -330,7 +336,7 @@ async fn s4_a_placeholder_can_be_ended_and_only_a_store_error_is_an_error([a, b]
     b.fail("swap");
     let opening = a.sessions.open(reservation, held.sheet.clone(), held.clone(), (), LIFETIME);
     assert!(!a.before("swap", opening, async { b.sessions.end(id).await.unwrap() }).await.unwrap());
-    assert_eq!(*held.closings.lock(), [Closing::Ended]);
+    assert_eq!(held.closings(), 1);
     assert!(a.find(id).await.is_none());
     b.sessions.end(Uuid::new_v4()).await.unwrap();
 }
@@ -349,7 +355,7 @@ async fn s5_racing_rebuilds_give_one_open_session([a, b]: [Node; 2]) {
     };
     let (slow, winner) = b.after("load", b.find(id), win_and_be_evicted).await;
     let slow = slow.unwrap();
-    assert!(winner.upgrade().is_none() && slow.closings.lock().is_empty());
+    assert!(winner.upgrade().is_none() && slow.closings() == 0);
     assert!(Arc::ptr_eq(&slow, &b.sessions.at_hand(id).unwrap()));
     assert_eq!(b.windings.load(Ordering::SeqCst), 0, "an eviction ends nothing");
 }
@@ -365,8 +371,8 @@ async fn s6_a_failed_check_takes_only_the_entry_that_it_checked([a, b]: [Node; 2
         b.find(id).await.unwrap()
     };
     let (checked, new) = b.after("load", b.find(id), replace).await;
-    assert!(checked.is_none() && new.closings.lock().is_empty());
-    assert_eq!(*old.closings.lock(), [Closing::Ended]);
+    assert!(checked.is_none() && new.closings() == 0);
+    assert_eq!(old.closings(), 1);
     assert!(Arc::ptr_eq(&new, &b.find(id).await.unwrap()));
 }
 
@@ -379,5 +385,5 @@ async fn a_store_error_ends_nothing([a, b]: [Node; 2]) {
     assert!(a.find(id).await.is_some() && b.try_find(id).await.is_err());
     a.fail("remove");
     assert!(a.sessions.end(id).await.is_err());
-    assert!(held.closings.lock().is_empty() && b.find(id).await.is_some());
+    assert!(held.closings() == 0 && b.find(id).await.is_some());
 }

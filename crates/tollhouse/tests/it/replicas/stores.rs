@@ -167,6 +167,18 @@ fn the_store_holds_no_session_id_or_user_and_gateways_of_other_names_keep_apart(
 }
 
 #[test]
+fn gateways_on_other_databases_of_one_server_keep_apart() {
+    let (redis, server) = (Redis::start(), telling().http());
+    let [own, other] = [0, 1].map(|database| {
+        let mut config = serving(&server);
+        config["storage"] = json!({"sessions": format!("redis://{}/{database}", redis.address())});
+        replica(&redis, &config)
+    });
+    let ann = own.task_client(Era::Stateless, "ann");
+    assert_eq!(converse_across(&ann, &ann.at(&other), json!({"name": "ask"}), "Ann").error().1, -32602);
+}
+
+#[test]
 fn replicas_of_a_toolhive_file_agree_on_a_key_through_the_store() {
     let (redis, server) = (Redis::with("requirepass the-password"), telling().http());
     let file = json!({
