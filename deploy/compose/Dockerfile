@@ -5,7 +5,7 @@ COPY crates crates
 RUN cargo build --release --locked
 
 FROM debian:bookworm-slim
-RUN apt-get update && apt-get install -y --no-install-recommends ca-certificates && rm -rf /var/lib/apt/lists/* \
+RUN apt-get update && apt-get install -y --no-install-recommends ca-certificates git && rm -rf /var/lib/apt/lists/* \
     && useradd --create-home tollhouse
 COPY --from=builder /source/target/release/tollhouse /usr/local/bin/
 USER tollhouse

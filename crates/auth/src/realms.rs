@@ -23,6 +23,8 @@ pub struct Realms {
     pub(crate) serves_http: bool,
     revocations: Arc<Revocations>,
     authenticators: HashMap<Option<String>, Arc<Authenticator>>,
+    /// The registry's own.
+    issuers: Vec<Arc<Authenticator>>,
     pub(crate) servers: Vec<Arc<AuthServer>>,
     pub(crate) resources: Vec<Resource>,
     /// By endpoint, where an outside issuer can also sign a browser in.
@@ -75,12 +77,20 @@ impl Realms {
             base: base.or_else(|| config.listen.is_loopback().then(local)),
             serves_http: premises.local_url.is_some(),
             authenticators: HashMap::new(),
+            issuers: Vec::new(),
             servers: Vec::new(),
             resources: Vec::new(),
             outside_providers: HashMap::new(),
             sources: HashMap::new(),
         };
-        realms.add_endpoints(&config.endpoints(), earlier).map_err(SetupError)?;
+        let mut endpoints = config.endpoints();
+        if let Some(registry) = &config.registry {
+            realms.add_issuers(&registry.issuers, earlier).map_err(SetupError)?;
+            endpoints.extend(
+                (registry.issuers.is_empty() && !config.gateways.is_empty()).then(|| config.top_endpoint()),
+            );
+        }
+        realms.add_endpoints(&endpoints, earlier).map_err(SetupError)?;
         for (name, server) in
             config.servers.iter().filter(|(_, server)| server.enabled && server.speaks_http())
         {
@@ -98,6 +108,47 @@ impl Realms {
 
     pub(crate) fn find(&self, endpoint: Option<&str>) -> Option<&Arc<Authenticator>> {
         self.authenticators.get(&endpoint.map(str::to_owned))
+    }
+
+    /// A caller of the registry is one whom any of these knows.
+    pub fn of_registry(&self) -> Vec<Arc<Authenticator>> {
+        if self.issuers.is_empty() {
+            self.find(None).into_iter().cloned().collect()
+        } else {
+            self.issuers.clone()
+        }
+    }
+
+    pub fn base_url(&self) -> Option<&str> {
+        self.base.as_deref()
+    }
+
+    fn add_issuers(&mut self, issuers: &[Oidc], earlier: Option<&Self>) -> Result<(), String> {
+        let Some(first) = issuers.first() else { return Ok(()) };
+        let resource = first.resource.as_ref().or(self.base.as_ref());
+        let mut metadata_url = String::new();
+        if let Some(location) = resource.and_then(|url| Url::parse(url).ok()) {
+            metadata_url =
+                format!("{}/.well-known/oauth-protected-resource", location.origin().ascii_serialization());
+            let names: Vec<_> = issuers.iter().map(|settings| &settings.issuer).collect();
+            self.resources.push(Resource {
+                paths: [String::new(), String::new()],
+                document: json!({"resource": resource, "authorization_servers": names, "bearer_methods_supported": ["header"], "scopes_supported": first.scopes}),
+            });
+        }
+        for settings in issuers {
+            let kept =
+                earlier.iter().flat_map(|earlier| &earlier.issuers).find_map(|old| match &old.method {
+                    Method::Oidc(verifier) if verifier.settings == *settings => Some(verifier.clone()),
+                    _ => None,
+                });
+            let audience = settings.audience.as_deref().ok_or("an issuer has no `audience`")?;
+            let verifier =
+                kept.map_or_else(|| Verifier::new(settings, audience, None, None).map(Arc::new), Ok)?;
+            let challenge = [("realm", "registry"), ("resource_metadata", &metadata_url)];
+            self.issuers.push(Arc::new(Authenticator::new(Method::Oidc(verifier), &challenge)));
+        }
+        Ok(())
     }
 
     /// Each remote server has one.

@@ -5,6 +5,7 @@
 mod auditing;
 mod backend;
 mod cases;
+mod catalog;
 mod check;
 mod checking;
 mod client;
@@ -48,7 +49,7 @@ struct Options {
     #[arg(long, value_name = "N", default_value_t = 3, value_parser = value_parser!(u32).range(1..=100))]
     rounds: u32,
     /// Runs only this case. May be repeated.
-    #[arg(long, value_name = "NAME", value_parser = PossibleValuesParser::new(CASES.iter().map(|case| case.name).chain([auditing::COST, auditing::QUERY, checking::HOOK, checking::GUARDS, identity::JWT, workloads::START, workloads::IDLE, replicas::CALL, replicas::SESSIONS])))]
+    #[arg(long, value_name = "NAME", value_parser = PossibleValuesParser::new(CASES.iter().map(|case| case.name).chain([auditing::COST, auditing::QUERY, checking::HOOK, checking::GUARDS, identity::JWT, workloads::START, workloads::IDLE, replicas::CALL, replicas::SESSIONS, catalog::NAME])))]
     only: Vec<String>,
     /// How to print the report.
     #[arg(long, value_enum, default_value_t = Format::Table)]
@@ -150,6 +151,10 @@ async fn run(options: Options) -> Result<()> {
     if let Some(program) = settings.gateway.as_ref().filter(|_| is_wanted(replicas::SESSIONS)) {
         writeln!(stderr(), "Measuring {}: the memory of many sessions", replicas::SESSIONS)?;
         report.measures.extend(replicas::session_cost(program).await?);
+    }
+    if let Some(program) = settings.gateway.as_ref().filter(|_| is_wanted(catalog::NAME)) {
+        writeln!(stderr(), "Measuring {}: a sync, a page and a search of many entries", catalog::NAME)?;
+        report.measures.extend(catalog::measure(program).await?);
     }
     match options.format {
         Format::Table => write!(stdout(), "{report}")?,

@@ -47,6 +47,14 @@ pub fn read_text(path: &Path) -> Result<String, String> {
     }
 }
 
+/// [`read_text`], for what has been fetched.
+pub fn decode_text(bytes: &[u8]) -> Result<String, String> {
+    match decode(bytes) {
+        (text, damage) if damage.is_empty() => Ok(text),
+        _ => Err("it is not valid UTF-8".to_owned()),
+    }
+}
+
 /// Reads a file that the command line names.
 pub(crate) fn read_given(path: &Path, help: &str, environment: &Environment) -> Result<Decoded, Diagnostic> {
     let name = path.to_string_lossy();

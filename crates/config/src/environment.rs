@@ -2,7 +2,7 @@ use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::path::{Path, PathBuf};
 
-use crate::Secret;
+use crate::{Secret, Wanted};
 
 /// The variable that names the user's home folder.
 pub(crate) const HOME: &str = if cfg!(windows) { "USERPROFILE" } else { "HOME" };
@@ -17,10 +17,14 @@ pub struct Environment {
     secrets_used: RefCell<BTreeMap<String, String>>,
     groups: Lookup<Vec<Member>>,
     groups_used: RefCell<Vec<Membership>>,
+    entries: Box<dyn Fn(&Wanted) -> Resolution>,
 }
 
 /// Finds what has a name, or says why not and what to do.
 type Lookup<T> = Box<dyn Fn(&str) -> Result<T, String>>;
+
+/// A server's settings with warnings about them, or else a fault with its remedy.
+pub type Resolution = Result<(serde_json::Value, Vec<String>), (String, String)>;
 
 /// A group, and what looking it up gave.
 pub type Membership = (String, Result<Vec<Member>, String>);
@@ -45,6 +49,9 @@ impl Environment {
             }),
             secrets_used: RefCell::default(),
             groups_used: RefCell::default(),
+            entries: Box::new(|_| {
+                Err(("this command reads no registry".to_owned(), "use `tollhouse check`".to_owned()))
+            }),
             groups: Box::new(|name| Err(format!("there is no group `{name}`"))),
         }
     }
@@ -55,6 +62,14 @@ impl Environment {
 
     pub fn with_groups(self, find: impl Fn(&str) -> Result<Vec<Member>, String> + 'static) -> Self {
         Self { groups: Box::new(find), ..self }
+    }
+
+    pub fn with_entries(self, find: impl Fn(&Wanted) -> Resolution + 'static) -> Self {
+        Self { entries: Box::new(find), ..self }
+    }
+
+    pub(crate) fn entry(&self, wanted: &Wanted) -> Resolution {
+        (self.entries)(wanted)
     }
 
     pub fn in_folder(self, current_dir: &Path) -> Self {

@@ -18,6 +18,8 @@ mod environment;
 mod expand;
 mod import;
 mod load;
+mod located;
+mod lookup;
 mod model;
 mod overlay;
 mod parse;
@@ -29,12 +31,17 @@ mod source;
 mod suggest;
 mod tree;
 
+pub use crate::check::formats::is_header_name;
 pub use crate::convert::{Converted, convert, convert_document, convert_in, to_yaml};
-pub use crate::decode::read_text;
+pub use crate::decode::{decode_text, read_text};
 pub use crate::document::Document;
-pub use crate::environment::{Environment, Member, Membership};
+pub use crate::environment::{Environment, Member, Membership, Resolution};
 pub use crate::import::ObservabilityFlags;
 pub use crate::load::{Inputs, Loaded, load, load_in, load_storage};
+pub use crate::located::Located;
+pub use crate::lookup::{Wanted, read_source, read_view};
+pub use crate::model::package::is_image;
+pub use crate::model::registry;
 pub use crate::model::units::duration::parse as parse_duration;
 pub use crate::model::{
     Action, Admin, Alerts, Audit, Auth, AuthServer, AwsSts, Build, Capture, CircuitBreaker, ClaimMapping,

@@ -9,7 +9,7 @@ use crate::check::{self, Purpose};
 use crate::tree::{Node, Value};
 use crate::{
     Config, Diagnostic, Document, Environment, Listen, ObservabilityFlags, Policy, Report, Severity, Storage,
-    emit, import, overlay, rules,
+    emit, import, lookup, overlay, rules,
 };
 
 /// What the command line says about the configuration.
@@ -113,6 +113,7 @@ fn build(
     }
 
     rules::hoist_filter_servers(&mut root);
+    lookup::add_entries(&mut root, environment, report);
     check::config(&mut root, Purpose::Load, environment, report);
     let listen = listen(&root, inputs, report);
     // A file that could not be read may hold the very keys that these rules would miss.

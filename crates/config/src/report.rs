@@ -93,6 +93,10 @@ impl Diagnostic {
         Self { severity, message: printable(message), help: help.map(printable), span: None }
     }
 
+    pub fn into_warning(self) -> Self {
+        Self { severity: Severity::Warning, ..self }
+    }
+
     pub(crate) fn at(self, span: &Span) -> Self {
         Self { span: Some(span.clone()), ..self }
     }

@@ -1,6 +1,6 @@
 //! What lasts through reloads, and the gateway's life: start, reload, drain, stop.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use arc_swap::{ArcSwap, Guard};
@@ -16,6 +16,7 @@ use tollhouse_observe::Observer;
 use tollhouse_upstream::{Context, Party};
 
 use crate::backend::{Accounts, Backend, Of};
+use crate::http::Annex;
 use crate::memory::Memory;
 use crate::record::observe_listing;
 use crate::replicas::Company;
@@ -45,6 +46,7 @@ pub struct Gateway {
     pub(crate) handed_over: CancellationToken,
     pub(crate) accounts: Accounts,
     pub(crate) observer: Arc<Observer>,
+    annex: OnceLock<Arc<dyn Annex>>,
 }
 
 impl Gateway {
@@ -88,6 +90,7 @@ impl Gateway {
             context,
             premises,
             accounts: Accounts::default(),
+            annex: OnceLock::new(),
             observer,
         }))
     }
@@ -98,6 +101,23 @@ impl Gateway {
             self.premises.vault.keys().await?;
         }
         Ok(())
+    }
+
+    /// It serves while the configuration has `registry`.
+    pub fn add_registry(&self, annex: Arc<dyn Annex>) {
+        self.annex.get_or_init(|| annex);
+    }
+
+    pub(crate) fn annex(&self, path: &str) -> Option<Arc<dyn Annex>> {
+        self.annex
+            .get()
+            .filter(|annex| annex.has_route(path) && self.snapshot().config.registry.is_some())
+            .cloned()
+    }
+
+    /// The gateway's public URL, if it has one.
+    pub fn base_url(&self) -> Option<String> {
+        self.snapshot().realms.base_url().map(str::to_owned)
     }
 
     /// Starts every server, all at once and in the background.

@@ -33,7 +33,7 @@ mod translate;
 pub use crate::backend::own_credentials;
 pub use crate::gateway::Gateway;
 pub use crate::hook_test::{HookTestError, Sample, try_hook};
-pub use crate::http::{ListenError, Listener};
+pub use crate::http::{Annex, AnnexReply, AnnexVisit, Guest, ListenError, Listener};
 pub use crate::overview::{EndpointOverview, ServerOverview};
 pub use crate::record::CALL_LOG_TARGET;
 pub use crate::replicas::Company;

@@ -5,9 +5,19 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use aws_lc_rs::digest::{Context, SHA256};
-use tollhouse_config::{Build, Package, Scheme, Server};
+use tollhouse_config::{Build, Package, Scheme, Secret, Server};
 
 use crate::error::{Explain, Result, fail};
+
+const INDEX_VARIABLES: [&str; 4] = ["NPM_CONFIG_REGISTRY", "PIP_INDEX_URL", "UV_DEFAULT_INDEX", "GOPROXY"];
+
+/// A .NET tool that was built for an earlier runtime runs on a later one, which needs no ICU.
+pub(crate) const DOTNET_VARIABLES: [(&str, &str); 4] = [
+    ("DOTNET_ROLL_FORWARD", "Major"),
+    ("DOTNET_SYSTEM_GLOBALIZATION_INVARIANT", "1"),
+    ("DOTNET_CLI_TELEMETRY_OPTOUT", "1"),
+    ("DOTNET_NOLOGO", "1"),
+];
 
 #[derive(Clone)]
 pub struct Recipe {
@@ -22,7 +32,12 @@ pub struct Recipe {
 impl Recipe {
     /// Nothing, for an image or a program that is there already.
     pub fn of(server: &Server) -> Result<Option<Self>> {
-        let build = server.build.clone();
+        let mut build = server.build.clone();
+        for name in INDEX_VARIABLES {
+            build
+                .env
+                .extend(build.index.as_ref().map(|index| (name.to_owned(), Secret::new(index.as_str()))));
+        }
         if let Some(image) = &server.image {
             return Ok(Package::parse(image).map(|package| Self {
                 package,
@@ -73,6 +88,7 @@ impl Recipe {
     pub(crate) fn digest(&self, setting: &str) -> Result<String> {
         let mut digest = Context::new(&SHA256);
         digest.update(format!("{:?}", (setting, self.package.to_string(), &self.build.with)).as_bytes());
+        digest.update(self.build.index.as_ref().map_or("", |index| index.as_str()).as_bytes());
         digest.update(&self.certificates()?.unwrap_or_default());
         if let Some(folder) = self.package.folder() {
             let module = module_of(folder);
@@ -81,10 +97,20 @@ impl Recipe {
         Ok(hex::encode(&digest.finish().as_ref()[..12]))
     }
 
+    /// What follows `dotnet`, to install the package into `/app/bin`.
+    pub(crate) fn dotnet_arguments(&self) -> Vec<String> {
+        let version = self.package.version().map(|version| format!("--version={version}"));
+        let index = self.build.index.as_ref().map(|index| match index.path() {
+            "/" => format!("--source={index}v3/index.json"),
+            _ => format!("--source={index}"),
+        });
+        let words = ["tool", "install", self.package.name(), "--tool-path", "/app/bin"].map(str::to_owned);
+        words.into_iter().chain(version).chain(index).collect()
+    }
+
     /// For what an installer prints.
     pub(crate) fn without_secrets(&self, text: &str) -> String {
-        let values =
-            self.build.env.values().map(tollhouse_config::Secret::expose).filter(|value| value.len() >= 6);
+        let values = self.build.env.values().map(Secret::expose).filter(|value| value.len() >= 6);
         values.fold(text.to_owned(), |text, value| text.replace(value, "[hidden]"))
     }
 

@@ -70,6 +70,28 @@ impl Database {
         Ok(database)
     }
 
+    /// Opens it for writing on a thread of its own, so that a caller who gives up leaves no statement half done.
+    pub(crate) async fn on_thread(
+        name: &str,
+        storage: Storage,
+        state_folder: Option<PathBuf>,
+        attend: impl AsyncFnOnce(Self) + Send + 'static,
+    ) -> Result<(), StoreError> {
+        let (report, reported) = tokio::sync::oneshot::channel();
+        let work = move || {
+            let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().ok()?;
+            runtime.block_on(async {
+                let database = Self::open(&storage, state_folder.as_deref(), Access::Write).await;
+                let _ = report.send(database.as_ref().map(drop).map_err(Clone::clone));
+                attend(database.ok()?).await;
+                Some(())
+            })
+        };
+        let failed = || StoreError("no thread could be started for the database".to_owned());
+        std::thread::Builder::new().name(name.into()).spawn(work).map_err(|_| failed())?;
+        reported.await.map_err(|_| failed())?
+    }
+
     pub fn name(&self) -> &str {
         &self.name
     }

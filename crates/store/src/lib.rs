@@ -3,6 +3,7 @@
 pub mod audit;
 mod database;
 mod keys;
+mod ledger;
 mod migrations;
 mod secret_file;
 mod shared;
@@ -11,6 +12,7 @@ mod vault;
 
 pub use database::{Access, Database, StoreError};
 pub use keys::{Key, Keys, random};
+pub use ledger::{Ledger, Line};
 pub use secret_file::read_or_make_secret;
 pub use shared::{Bucket, Heard, Inbox, Outage, Patience, Redis};
 pub use vault::{Slot, Vault, Version, now};

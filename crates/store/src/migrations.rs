@@ -10,6 +10,7 @@ use crate::database::{Access, Database, StoreError};
 const STEPS: &[[&str; 2]] = &[
     [include_str!("../migrations/sqlite/1-audit.sql"), include_str!("../migrations/postgres/1-audit.sql")],
     [include_str!("../migrations/sqlite/2-vault.sql"), include_str!("../migrations/postgres/2-vault.sql")],
+    [include_str!("../migrations/sqlite/3-ledger.sql"), include_str!("../migrations/postgres/3-ledger.sql")],
 ];
 
 pub(crate) async fn apply(database: &mut Database, access: Access) -> Result<(), StoreError> {

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use clap::{Args, Parser, Subcommand, ValueEnum};
 
 use crate::commands::{
-    audit, client, files, group, hook, init, login, mcp, secret, serve, system, vmcp, workload,
+    audit, client, files, group, hook, init, login, mcp, registry, secret, serve, system, vmcp, workload,
 };
 
 /// An MCP gateway: many servers at one endpoint, and every call decided by your rules.
@@ -47,6 +47,14 @@ pub(crate) enum Command {
     Hook(hook::Command),
     #[command(flatten)]
     Workload(Box<workload::Command>),
+    /// Find servers in the registry's sources
+    Search(registry::SearchArguments),
+    /// List servers, manage sources, and check catalogs
+    #[command(subcommand)]
+    Registry(registry::Command),
+    /// Set the registry, as in ToolHive
+    #[command(subcommand)]
+    Config(registry::ConfigCommand),
     /// Sort workloads into groups
     #[command(subcommand)]
     Group(group::Command),
@@ -64,7 +72,7 @@ pub(crate) enum Command {
     Runtime(system::RuntimeCommand),
     /// Print the version
     Version(system::VersionArguments),
-    #[command(hide = true, aliases = ["tui", "skill", "ai-plugin", "inspector", "llm", "search", "registry", "config"], disable_help_flag = true)]
+    #[command(hide = true, aliases = ["tui", "skill", "ai-plugin", "inspector", "llm"], disable_help_flag = true)]
     Upgrade(Ignored),
 }
 

@@ -34,11 +34,12 @@ pub(crate) fn client_folders() -> Result<Folders> {
     Folders::of_process().context("there is no home folder; set HOME")
 }
 
-/// The process's, with this user's secrets and groups.
+/// The process's, with this user's secrets, groups and sources of servers.
 pub(crate) fn environment() -> Environment {
     Environment::of_process()
         .with_secrets(|name| secret(name).map_err(|error| error.to_string()))
         .with_groups(members)
+        .with_entries(crate::commands::registry::resolve)
 }
 
 pub(crate) fn members(group: &str) -> Result<Vec<Member>, String> {

@@ -139,8 +139,9 @@ impl Connector {
     ) -> Result<Self, SetupError> {
         let trust = Trust::also(config.ca_file.as_deref());
         let hosted = config.url.is_none().then(|| context.host(name, &config));
-        let path = if config.transport == config::Transport::Sse { "sse" } else { "mcp" };
-        let inside = config.port.and_then(|port| format!("http://localhost:{port}/{path}").parse().ok());
+        let usual = if config.transport == config::Transport::Sse { "/sse" } else { "/mcp" };
+        let path = config.path.as_deref().unwrap_or(usual);
+        let inside = config.port.and_then(|port| format!("http://localhost:{port}{path}").parse().ok());
         let remote = config
             .url
             .as_ref()

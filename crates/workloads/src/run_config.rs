@@ -123,11 +123,25 @@ impl RunConfig {
         }
     }
 
-    /// Replaces each secret that is written out with a reference to the name that `keep` gives it.
+    /// Replaces each secret that is written out with a reference to the name that `keep` gives it. The variables and
+    /// headers that are `named` are secrets too.
     pub fn move_secrets<E>(
         &mut self,
+        named: &[String],
         keep: &mut impl FnMut(&str, &str) -> Result<String, E>,
     ) -> Result<(), E> {
+        for name in named {
+            let mut take = |place: &str| self.0.pointer_mut(place)?.as_object_mut()?.shift_remove(name);
+            let [variable, header] = ["/env_vars", "/header_forward/add_plaintext_headers"].map(&mut take);
+            if let Some(value) = variable.as_ref().and_then(Value::as_str).filter(|value| !value.is_empty()) {
+                let mut all = self.0["secrets"].as_array().cloned().unwrap_or_default();
+                all.insert(0, format!("{},target={name}", keep("variable", value)?).into());
+                self.0["secrets"] = all.into();
+            }
+            if let Some(value) = header.as_ref().and_then(Value::as_str) {
+                self.0["header_forward"]["add_headers_from_secret"][name] = keep("header", value)?.into();
+            }
+        }
         for (key, block) in self.0.as_object_mut().into_iter().flatten() {
             if key.ends_with("_config") || key.ends_with("middleware_configs") {
                 move_secrets_in(key, block, keep)?;
@@ -229,7 +243,7 @@ mod tests {
         }));
         let mut moved = String::new();
         config
-            .move_secrets(&mut |kind, value| {
+            .move_secrets(&[], &mut |kind, value| {
                 moved += value;
                 Ok::<_, ()>(kind.to_uppercase())
             })

@@ -3,6 +3,9 @@
 use std::fs::File;
 use std::path::PathBuf;
 
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
 use crate::{Error, Status, Workload, files};
 
 #[derive(Clone)]
@@ -120,6 +123,22 @@ impl Store {
 
     pub(crate) fn file(&self, name: &str, kind: &str) -> Result<PathBuf, Error> {
         Ok(self.state.join("workloads").join(format!("{}.{kind}", checked(name)?)))
+    }
+
+    /// What a command has kept under `name`, or else the default.
+    pub fn notes<T: DeserializeOwned + Default>(&self, name: &str) -> Result<T, Error> {
+        Ok(files::read(&self.state.join(format!("{name}.json")))?.unwrap_or_default())
+    }
+
+    /// Nothing is written if `change` fails.
+    pub fn change_notes<T: DeserializeOwned + Serialize + Default, E: From<Error>>(
+        &self,
+        name: &str,
+        change: impl FnOnce(&mut T) -> Result<(), E>,
+    ) -> Result<(), E> {
+        let (_lock, mut notes) = (self.lock()?, self.notes(name)?);
+        change(&mut notes)?;
+        Ok(files::write(&self.state.join(format!("{name}.json")), notes)?)
     }
 
     pub(crate) fn groups_file(&self) -> PathBuf {

@@ -81,7 +81,7 @@ pub(super) fn normalise(format: &str, text: &str) -> Result<String, Expected> {
         )
         .ok_or(Expected(
             "an image or a package",
-            "write it like `example/fetch:1`, `npx://NAME`, `uvx://NAME` or `go://MODULE`",
+            "write it like `example/fetch:1`, `npx://NAME`, `uvx://NAME`, `dnx://NAME` or `go://MODULE`",
         )),
         "requirement" => unchanged_if(is_requirement(trimmed))
             .ok_or(Expected("a package's name", "it cannot be empty or start with `-`")),
@@ -93,15 +93,46 @@ pub(super) fn normalise(format: &str, text: &str) -> Result<String, Expected> {
             .map_err(|help| Expected("a pair of ports", help)),
         "url-path" => unchanged_if(Paths::is_plain(trimmed))
             .ok_or(Expected("a path with no query", "write it like `/v1/mcp`")),
-        _ => Ok(text.to_owned()),
+        _ => normalise_for_registry(format, trimmed).unwrap_or_else(|| Ok(text.to_owned())),
     }
+}
+
+fn normalise_for_registry(format: &str, text: &str) -> Option<Result<String, Expected>> {
+    let is_word = |also: &str| {
+        text.starts_with(char::is_alphanumeric)
+            && text.ends_with(char::is_alphanumeric)
+            && text.chars().all(|c| c.is_ascii_alphanumeric() || also.contains(c))
+    };
+    let (is_valid, expected) = match format {
+        "label" => (
+            is_word("-") && text.len() <= 63 && !text.contains(char::is_uppercase),
+            Expected("a DNS label", "use at most 63 lower-case letters, digits and `-`"),
+        ),
+        "namespace" => (is_word("-."), Expected("a domain in reverse", "write it like `com.example`")),
+        "git-ref" => (
+            !text.is_empty()
+                && !text.starts_with('-')
+                && !text.contains(|c: char| c <= ' ' || "~^:?*[\\".contains(c)),
+            Expected("the name of a branch or a tag", "write it like `main` or `v1.0`"),
+        ),
+        "git-commit" => (
+            (4..=64).contains(&text.len()) && text.chars().all(|c| c.is_ascii_hexdigit()),
+            Expected("a commit's hash", "write its hexadecimal digits"),
+        ),
+        "repository" => (
+            !text.starts_with('-') && !text.contains(char::is_control),
+            Expected("a URL or a folder", "write it like `https://git.example.com/catalog.git`"),
+        ),
+        _ => return None,
+    };
+    Some(if is_valid { Ok(text.to_owned()) } else { Err(expected) })
 }
 
 pub(super) fn is_url(format: &str) -> bool {
     matches!(format, "http-url" | "base-url" | "origin" | "collector")
 }
 
-pub(crate) fn is_header_name(text: &str) -> bool {
+pub fn is_header_name(text: &str) -> bool {
     !text.is_empty() && text.chars().all(|c| c.is_ascii_alphanumeric() || "!#$%&'*+-.^_`|~".contains(c))
 }
 

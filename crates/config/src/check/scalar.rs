@@ -27,7 +27,8 @@ impl Checker<'_> {
             node.span.reveal();
         }
         self.expand(node, place);
-        let is_path = matches!(format, "file" | "folder" | "new-file");
+        let is_path = matches!(format, "file" | "folder" | "new-file" | "later-file")
+            || (format == "repository" && node.text().is_some_and(|text| !text.contains(':')));
         let Some(text) = node.text() else {
             if is_path && !node.written().starts_with("${") {
                 let folder = expand::escape(&node.span.source.folder().to_string_lossy());
@@ -120,6 +121,8 @@ impl Checker<'_> {
         let path = self.environment.resolve(node.span.source.folder(), node.text().unwrap_or_default());
         let cause = match std::fs::metadata(&path) {
             _ if self.purpose == Purpose::Convert || place.is_disabled => None,
+            // A source that is missing shows in its status, and may come later.
+            _ if matches!(format, "later-file" | "repository") => None,
             Ok(found) if found.is_dir() == wants_folder => None,
             Ok(_) => Some(if wants_folder { "it is not a folder" } else { "it is a folder" }.to_owned()),
             Err(_) if format == "new-file" => {

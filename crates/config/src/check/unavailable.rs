@@ -5,9 +5,9 @@ use crate::source::Span;
 
 /// The place of a mapping, and its reserved keys. `*` stands for a name that the user picks.
 const KEYS: &[(&str, &[&str])] = &[
-    ("", &["approvals", "llm", "message_policies", "pinning", "registry", "tool_search"]),
+    ("", &["approvals", "llm", "message_policies", "pinning", "tool_search"]),
     ("admin", &["listen", "roles"]),
-    ("servers.*", &["registry"]),
+    ("registry.sources", &["kubernetes"]),
     ("gateways.*", &["approvals", "message_policies"]),
 ];
 

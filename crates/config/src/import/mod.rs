@@ -13,6 +13,7 @@ mod flags;
 mod group;
 mod header_forward;
 mod otel_variables;
+mod registry_server;
 mod run_config;
 mod session_storage;
 mod telemetry;
@@ -26,6 +27,7 @@ pub(crate) use self::flags::lay_around;
 pub(crate) use self::header_forward::add_to_servers as add_forwarded_headers;
 pub(crate) use self::otel_variables::ENVIRONMENT;
 pub(crate) use self::session_storage::add_from_variables as add_session_storage;
+pub(crate) use self::vmcp::drop_nulls;
 pub(crate) use self::webhooks::of_files as webhook_files;
 use crate::decode::{self, Decoded};
 use crate::source::Source;
@@ -102,8 +104,10 @@ pub(crate) fn any_file(root: Node, environment: &Environment, report: &mut Repor
     }
 }
 
-fn lower(root: Node, environment: &Environment, report: &mut Report) -> Node {
-    if codex::recognises(&root) {
+pub(crate) fn lower(root: Node, environment: &Environment, report: &mut Report) -> Node {
+    let mut tree = if registry_server::recognises(&root) {
+        registry_server::lower(root, environment, report)
+    } else if codex::recognises(&root) {
         codex::lower(root, environment, report)
     } else if client::recognises(&root) {
         client::lower(root, environment, report)
@@ -111,7 +115,9 @@ fn lower(root: Node, environment: &Environment, report: &mut Report) -> Node {
         run_config::lower(root, environment, report)
     } else {
         root
-    }
+    };
+    registry_server::respell(&mut tree, report);
+    tree
 }
 
 /// The file's one document, which is a mapping.
@@ -137,7 +143,11 @@ pub(crate) fn root_of(file: &Decoded, report: &mut Report) -> Option<Node> {
     let mut root = documents.into_iter().next().unwrap_or_else(empty);
     if root.map().is_none() {
         let message = format!("the file must be a mapping, not {}", root.describe());
-        report.error(&root.span, message, "start with `servers:`");
+        report.error(
+            &root.span,
+            message,
+            "write keys with their values; a configuration starts with `servers:`",
+        );
         return None;
     }
     root.take("$schema");

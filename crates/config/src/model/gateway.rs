@@ -45,9 +45,14 @@ pub struct Endpoint {
 impl Config {
     pub fn endpoints(&self) -> Vec<Endpoint> {
         if self.gateways.is_empty() {
-            return vec![self.endpoint(None, &Gateway::default())];
+            return vec![self.top_endpoint()];
         }
         self.gateways.iter().map(|(name, gateway)| self.endpoint(Some(name), gateway)).collect()
+    }
+
+    /// With `gateways` it is not served, and only says who the callers of other routes are.
+    pub fn top_endpoint(&self) -> Endpoint {
+        self.endpoint(None, &Gateway::default())
     }
 
     /// Those of the top level and of every gateway, disabled ones too.

@@ -73,7 +73,10 @@ pub struct Build {
     /// Further Python requirements, for `uvx://`.
     #[schemars(with = "Vec<Requirement>")]
     pub with: Vec<String>,
-    /// Variables for the installer alone, such as a private index.
+    /// The index to install from, in place of the one in the user's settings.
+    #[schemars(extend("format" = "base-url"))]
+    pub index: Option<url::Url>,
+    /// Variables for the installer alone, such as an index's credentials.
     pub env: IndexMap<String, Secret>,
     /// Further certificate authorities, as PEM.
     #[schemars(with = "Option<File>")]

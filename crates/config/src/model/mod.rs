@@ -21,6 +21,7 @@ mod paths;
 mod policy;
 mod rate_limit;
 mod redis_url;
+pub mod registry;
 mod selector;
 mod server;
 pub(crate) mod storage;
@@ -112,6 +113,8 @@ pub struct Config {
     pub alerts: Option<Alerts>,
     /// Named endpoints at `/NAME/mcp`, which replace the one at `/mcp`.
     pub gateways: IndexMap<String, Gateway>,
+    /// Catalogs of servers, which are served by the registry API.
+    pub registry: Option<registry::Registry>,
     /// Bounds on messages and sessions.
     pub limits: Limits,
     /// How servers are probed, and what happens while one is down.
@@ -155,6 +158,7 @@ impl Default for Config {
             rate_limits: Vec::new(),
             alerts: None,
             gateways: IndexMap::new(),
+            registry: None,
             limits: Limits::default(),
             health: Health::default(),
             admin: Admin::default(),
@@ -179,7 +183,7 @@ pub struct Tls {
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Admin {
-    /// The bearer token for `/status` and `/metrics` beyond loopback. Unset: one is generated and kept in the state folder.
+    /// The bearer token for changing the registry, and for `/status` and `/metrics` beyond loopback. Unset: one is generated and kept in the state folder.
     #[schemars(length(min = 1))]
     pub token: Option<Secret>,
 }

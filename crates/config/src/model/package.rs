@@ -1,7 +1,7 @@
 use std::fmt;
 use std::path::Path;
 
-/// A server that is installed from an index, as `npx://`, `uvx://` or `go://` names it.
+/// A server that is installed from an index, as `npx://`, `uvx://`, `dnx://` or `go://` names it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Package {
     pub scheme: Scheme,
@@ -13,6 +13,7 @@ pub struct Package {
 pub enum Scheme {
     Npx,
     Uvx,
+    Dnx,
     Go,
 }
 
@@ -21,6 +22,7 @@ impl Scheme {
         match self {
             Self::Npx => "npx",
             Self::Uvx => "uvx",
+            Self::Dnx => "dnx",
             Self::Go => "go",
         }
     }
@@ -30,8 +32,9 @@ impl Package {
     /// Nothing, for an image or for what an installer would take as an option.
     pub fn parse(text: &str) -> Option<Self> {
         let (scheme, spec) = text.split_once("://")?;
-        let scheme =
-            [Scheme::Npx, Scheme::Uvx, Scheme::Go].into_iter().find(|known| known.as_str() == scheme)?;
+        let scheme = [Scheme::Npx, Scheme::Uvx, Scheme::Dnx, Scheme::Go]
+            .into_iter()
+            .find(|known| known.as_str() == scheme)?;
         let package = Self { scheme, spec: spec.to_owned() };
         (is_requirement(spec) && (package.folder().is_some() || !spec.contains(' '))).then_some(package)
     }
@@ -47,6 +50,11 @@ impl Package {
             if self.scheme == Scheme::Uvx { &['@', '[', '=', '<', '>', '~', '!'] } else { &['@'] };
         let end = self.spec.match_indices(ends).map(|(at, _)| at).find(|at| *at > 0);
         &self.spec[..end.unwrap_or(self.spec.len())]
+    }
+
+    /// For an installer that takes it apart from the name.
+    pub fn version(&self) -> Option<&str> {
+        self.spec[self.name().len()..].strip_prefix('@').filter(|version| *version != "latest")
     }
 
     /// As its installer takes it.
@@ -83,7 +91,7 @@ pub(crate) fn is_requirement(text: &str) -> bool {
     !text.is_empty() && !text.starts_with(['-', ' ']) && !text.contains(char::is_control)
 }
 
-pub(crate) fn is_image(text: &str) -> bool {
+pub fn is_image(text: &str) -> bool {
     text.starts_with(|c: char| c.is_ascii_alphanumeric())
         && !text.contains("//")
         && !text.contains("..")

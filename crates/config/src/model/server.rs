@@ -22,9 +22,16 @@ pub struct Server {
     /// The program to start. It speaks MCP on stdin and stdout.
     #[schemars(length(min = 1), extend("format" = "program"))]
     pub command: Option<String>,
-    /// A container image, or a package as `npx://NAME`, `uvx://NAME` or `go://MODULE`.
+    /// A container image, or a package as `npx://NAME`, `uvx://NAME`, `dnx://NAME` or `go://MODULE`.
     #[schemars(extend("format" = "image-or-package"))]
     pub image: Option<String>,
+    /// The name of an entry in a registry, which supplies `image` or `url` and the settings that are not given here.
+    #[schemars(length(min = 1))]
+    pub registry: Option<String>,
+    /// The one source in which `registry` is looked up.
+    pub source: Option<String>,
+    /// Values for the arguments and variables that the entry asks for.
+    pub inputs: IndexMap<String, Secret>,
     /// What runs `image`.
     pub runtime: Runtime,
     /// How a package is installed.
@@ -34,6 +41,9 @@ pub struct Server {
     /// The port at which an isolated server speaks HTTP. Unset: it speaks on stdin and stdout.
     #[schemars(range(min = 1, max = 65535))]
     pub port: Option<u16>,
+    /// The path at that port. Default: `/mcp`, or `/sse` for that transport.
+    #[schemars(extend("format" = "url-path"))]
+    pub path: Option<String>,
     /// Further ports of an isolated server that this machine can connect to.
     pub publish: Vec<Published>,
     /// Labels for its containers.
@@ -152,10 +162,14 @@ impl Default for Server {
             enabled: true,
             command: None,
             image: None,
+            registry: None,
+            source: None,
+            inputs: IndexMap::new(),
             runtime: Runtime::Auto,
             build: Build::default(),
             permissions: None,
             port: None,
+            path: None,
             publish: Vec::new(),
             labels: IndexMap::new(),
             args: Vec::new(),

@@ -87,6 +87,7 @@ schema_markers! {
     File => {"type": "string", "format": "file"},
     HeaderName => {"type": "string", "format": "header"},
     Requirement => {"type": "string", "format": "requirement"},
+    UrlPath => {"type": "string", "format": "url-path"},
     Scope => {"type": "string", "format": "scope"},
     Host => {"type": "string", "format": "host"},
     Origin => {"type": "string", "format": "origin"},

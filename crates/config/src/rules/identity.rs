@@ -44,7 +44,8 @@ pub(super) fn check(root: &Node, report: &mut Report) {
             format!("the first is at {}; a token for one would be good at the other", first.span.position());
         report.error(&audience.span, "two gateways have the same audience", help);
     }
-    for key in ["audience", "resource"].into_iter().filter(|_| !gateways.is_empty()) {
+    for key in ["audience", "resource"].into_iter().filter(|_| !gateways.is_empty() && !root.has("registry"))
+    {
         if let Some(node) = root.at(&["auth", key]) {
             let help = "each has its own URL as that, unless it sets `auth` itself";
             report.warning(node.place(), format!("no gateway inherits `{key}`"), help);

@@ -12,6 +12,7 @@ mod identity;
 mod isolation;
 mod observability;
 pub(crate) mod policy;
+mod registry;
 mod servers;
 mod storage;
 
@@ -48,6 +49,7 @@ pub(crate) fn check(root: &mut Node, report: &mut Report) {
         servers::check(name, server, report);
     }
     root.get("storage").inspect(|storage| storage::check(storage, report));
+    root.get("registry").inspect(|registry| registry::check(registry, report));
     observability::check(root, report);
     checks::check(root, report);
     identity::check(root, report);
@@ -85,11 +87,19 @@ pub(crate) fn check(root: &mut Node, report: &mut Report) {
 /// Beyond loopback, nobody should be let in as the local user by oversight.
 pub(crate) fn check_exposure(root: &Node, listen: &Listen, is_from_flag: bool, report: &mut Report) {
     let has_auth = |scope: &Node| scope.has("auth") || scope.has("auth_server");
-    if listen.is_loopback() || has_auth(root) {
+    let registry = root.get("registry");
+    let is_only_registry =
+        root.get("servers").is_some_and(Node::is_blank) && registry.is_some_and(registry::has_own_callers);
+    if listen.is_loopback() || has_auth(root) || is_only_registry {
         return;
     }
     let help = "add `auth` with `type: oidc` or `tokens`, or with `type: anonymous` to let everyone in";
     let message = "listening beyond loopback needs `auth` written out";
+    if let Some(registry) =
+        registry.filter(|registry| root.has("gateways") && !registry::has_own_callers(registry))
+    {
+        report.error(registry.place(), format!("{message} at the top level, for the registry"), help);
+    }
     if root.has("gateways") {
         let open =
             root.entries_at(&["gateways"]).filter(|(_, gateway)| !has_auth(gateway) && !gateway.is_faulty());

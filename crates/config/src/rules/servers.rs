@@ -51,6 +51,18 @@ pub(super) fn check(name: &str, server: &mut Node, report: &mut Report) {
     if server.map().is_none() {
         return;
     }
+    for node in
+        ["source", "inputs"].iter().filter_map(|key| server.get(key)).filter(|_| !server.has("registry"))
+    {
+        report.error(
+            node.place(),
+            format!("`{}` is for a server with `registry`", node.key_name()),
+            "remove it",
+        );
+    }
+    if let Some(path) = server.get("path").filter(|_| !server.has("port") && !server.has("registry")) {
+        report.error(path.place(), "`path` is for a server with a `port`", "remove it");
+    }
     check_kind(name, server, report);
     settle_type(server, report);
     if let Some(command) = server.get("command").filter(|_| !server.has("cwd")) {
@@ -76,7 +88,9 @@ fn check_kind(name: &str, server: &Node, report: &mut Report) {
             let message = format!("server `{name}` has both `{first}` and `{}`", second.key_name());
             return report.error(second.place(), message, "keep one of the two");
         }
-        // A key that was refused, such as `registry`, may have been meant to say what the server is.
+        // It is disabled, or could not be looked up.
+        _ if server.has("registry") => return,
+        // A key that was refused may have been meant to say what the server is.
         _ if server.entries().any(|(key, node)| node.is_faulty() && !is_setting(key)) => return,
         _ => {
             let help = "add `command` to start a program, `url` to connect to a running server, or `image` to run one";

@@ -38,6 +38,7 @@ fn every_key_of_every_section_is_mentioned() {
         "policy",
         "isolation",
         "scaling",
+        "registry-server",
     ]
     .map(|name| std::fs::read_to_string(repository().join(format!("docs/{name}.md"))).unwrap());
     let (page, schema) = (page() + &linked.concat(), tollhouse_config::schema());

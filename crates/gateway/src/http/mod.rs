@@ -1,5 +1,6 @@
 //! The HTTP side: one port for every endpoint and probe.
 
+mod annex;
 mod legacy_sse;
 mod listener;
 mod origin;
@@ -22,6 +23,7 @@ use hyper::body::Incoming;
 use tollhouse_auth::Realms;
 use tollhouse_observe::Http;
 
+pub use self::annex::{Annex, AnnexReply, AnnexVisit, Guest};
 pub use self::listener::{ListenError, Listener};
 pub(crate) use self::origin::Origins;
 use self::response::Response;
@@ -95,6 +97,14 @@ async fn route(gateway: Arc<Gateway>, request: Request, peer: Peer) -> Response 
             || (path == "/metrics" && gateway.snapshot().config.telemetry.prometheus) =>
         {
             Box::pin(probes::private(&gateway, request, peer)).await
+        }
+        None if let Some(annex) = gateway.annex(path) => {
+            if request.method() == Method::OPTIONS {
+                origin::preflight(request.headers())
+            } else {
+                let snapshot = gateway.snapshot().clone();
+                Box::pin(annex::serve(snapshot, annex, request, peer)).await
+            }
         }
         None => response::problem(
             StatusCode::NOT_FOUND,

@@ -159,6 +159,18 @@ impl Record {
         self.detail = refusal.map(|cause| kept(cause).to_owned());
     }
 
+    /// For a request to an annex. It has no status until it is answered.
+    pub(crate) fn note_errand(
+        &mut self,
+        caller: Option<Arc<Caller>>,
+        started: Instant,
+        status: Option<StatusCode>,
+        detail: &str,
+    ) {
+        (self.caller, self.started, self.detail) = (caller, started, Some(kept(detail).to_owned()));
+        self.outcome = (status == Some(StatusCode::FORBIDDEN)).then_some(Outcome::Denied);
+    }
+
     pub(crate) fn deny(&mut self, cause: &str) {
         (self.outcome, self.detail) = (Some(Outcome::Denied), Some(cause.to_owned()));
     }

@@ -6,6 +6,7 @@ use serde_json::json;
 use tollhouse_config::Scheme;
 
 use crate::Recipe;
+use crate::recipe::DOTNET_VARIABLES;
 
 pub(super) const CERTIFICATES: &str = "ca.pem";
 pub(super) const SOURCE: &str = "source";
@@ -32,6 +33,7 @@ pub(super) fn bases(recipe: &Recipe) -> [&str; 2] {
         (Some(base), _) => [base; 2].map(String::as_str),
         (None, Scheme::Npx) => ["node:24-alpine"; 2],
         (None, Scheme::Uvx) => ["python:3.14-slim"; 2],
+        (None, Scheme::Dnx) => ["mcr.microsoft.com/dotnet/sdk:10.0", "mcr.microsoft.com/dotnet/aspnet:10.0"],
         (None, Scheme::Go) => ["golang:1.26-alpine", "alpine:3"],
     }
 }
@@ -56,6 +58,13 @@ pub fn dockerfile(recipe: &Recipe, args: &[String]) -> String {
             names.map(|name| format!("{name}=/etc/ssl/certs/ca-certificates.crt")).join(" ")
         );
     }
+    if recipe.package.scheme == Scheme::Dnx {
+        let _ = writeln!(
+            common,
+            "ENV {}",
+            DOTNET_VARIABLES.map(|(name, value)| format!("{name}={value}")).join(" ")
+        );
+    }
     common += &shell(ADD_PACKAGES, &recipe.build.packages);
     let requirement = [recipe.package.requirement()];
     let (install, program) = match (recipe.package.scheme, recipe.local_module()) {
@@ -75,6 +84,10 @@ pub fn dockerfile(recipe: &Recipe, args: &[String]) -> String {
             ];
             (steps.concat(), program)
         }
+        (Scheme::Dnx, _) => (
+            run(&["dotnet"], &recipe.dotnet_arguments()) + &shell("ln -s /app/bin/* /app/mcp-server", &[]),
+            "/app/mcp-server".to_owned(),
+        ),
         (Scheme::Go, Some((_, inside))) => (
             format!(
                 "COPY {SOURCE} /source\nWORKDIR /source\n{}",

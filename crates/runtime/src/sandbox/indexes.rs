@@ -31,12 +31,13 @@ pub(super) fn settings(scheme: Scheme) -> BTreeMap<String, String> {
                 "UV_PYTHON_DOWNLOADS",
             ],
         ),
+        Scheme::Dnx => (&[], &[]),
         Scheme::Go => (&[".config/go/env"], &["GOPROXY", "GOSUMDB", "GONOSUMDB", "GOPRIVATE", "GOINSECURE"]),
     };
     let prefix = match scheme {
         Scheme::Npx => "NPM_CONFIG_",
         Scheme::Uvx => "PIP_",
-        Scheme::Go => "",
+        Scheme::Dnx | Scheme::Go => "",
     };
     let home = PathBuf::from(std::env::var_os("HOME").unwrap_or("/".into()));
     let texts: Vec<String> =

@@ -21,6 +21,7 @@ use crate::egress::{Gate, Policy};
 use crate::error::{Explain, Result, fail};
 use crate::mounts::Mounts;
 use crate::program::{blocking, kept_folder};
+use crate::recipe::DOTNET_VARIABLES;
 use crate::{Error, Process, Program, Recipe};
 
 const CURRENT: &str = "current";
@@ -29,6 +30,8 @@ const CERTIFICATES: &str = "/etc/tollhouse-ca.pem";
 
 pub(super) struct Installed {
     pub(super) folder: PathBuf,
+    /// What it needs to run.
+    pub(super) variables: Vec<(String, String)>,
     _in_use: File,
 }
 
@@ -38,6 +41,7 @@ struct Tools {
     runtime: View,
     interpreter: String,
     key: String,
+    variables: Vec<(String, String)>,
 }
 
 /// Also gives what it needs of this machine, and the program to start.
@@ -68,7 +72,8 @@ pub(super) async fn install(
     }
     let recipe = recipe.clone();
     blocking(move || {
-        let installed = open_current(&home).explain(format_args!("cannot use {}", home.display()))?;
+        let installed =
+            open_current(&home, tools.variables).explain(format_args!("cannot use {}", home.display()))?;
         drop(turn);
         let start = entry_point(&recipe, &installed.folder)?;
         Ok((
@@ -85,6 +90,7 @@ impl Tools {
         let (name, what) = match recipe.package.scheme {
             Scheme::Npx => ("node", "Node.js and npm"),
             Scheme::Uvx => ("python3", "Python 3"),
+            Scheme::Dnx => ("dotnet", "the .NET SDK"),
             Scheme::Go => ("go", "Go"),
         };
         let mut runtime = View::default();
@@ -93,7 +99,15 @@ impl Tools {
         // What was built for one version of it may not run on another.
         let version = fs::canonicalize(&interpreter)
             .and_then(|file| Ok(format!("{} {}", file.display(), file.metadata()?.len())));
-        Ok(Self { key: recipe.digest(&version.unwrap_or_default())?, runtime, interpreter })
+        let mut variables = Vec::new();
+        if let Some(root) = fs::canonicalize(&interpreter).ok().as_deref().and_then(Path::parent)
+            && recipe.package.scheme == Scheme::Dnx
+        {
+            runtime.add(root);
+            variables.push(("DOTNET_ROOT".to_owned(), root.display().to_string()));
+            variables.extend(DOTNET_VARIABLES.map(|(name, value)| (name.to_owned(), value.to_owned())));
+        }
+        Ok(Self { key: recipe.digest(&version.unwrap_or_default())?, runtime, interpreter, variables })
     }
 
     /// The installer's steps, with what they need added to `view`.
@@ -137,6 +151,7 @@ impl Tools {
                 ]
                 .concat(),
             ],
+            (Scheme::Dnx, _) => vec![[words(&[own]), recipe.dotnet_arguments()].concat()],
             (Scheme::Go, Some((_, inside))) => {
                 vec![words(&[own, "build", "-buildvcs=false", "-o", "/app/bin/", &inside])]
             }
@@ -169,6 +184,7 @@ async fn run_installer(program: &Arc<Program>, recipe: &Recipe, tools: &Tools, h
     let variables: Vec<_> = own
         .map(|(name, value)| (name.to_owned(), value.to_owned()))
         .into_iter()
+        .chain(tools.variables.clone())
         .chain(gate.proxy_variables())
         .chain(settings)
         .collect();
@@ -234,7 +250,7 @@ async fn await_step(program: &Program, recipe: &Recipe, process: Process) -> Res
     Ok(())
 }
 
-fn open_current(home: &Path) -> io::Result<Installed> {
+fn open_current(home: &Path, variables: Vec<(String, String)>) -> io::Result<Installed> {
     let folder = home.join(CURRENT).canonicalize()?;
     for older in fs::read_dir(home)?
         .flatten()
@@ -246,7 +262,7 @@ fn open_current(home: &Path) -> io::Result<Installed> {
     }
     let in_use = File::open(&folder)?;
     in_use.lock_shared()?;
-    Ok(Installed { folder, _in_use: in_use })
+    Ok(Installed { folder, variables, _in_use: in_use })
 }
 
 /// As the sandbox sees it. The package wrote all that is read here, so it only ever yields a path inside.
@@ -273,7 +289,7 @@ fn entry_point(recipe: &Recipe, folder: &Path) -> Result<String> {
             }
         }
         Scheme::Uvx => Some(recipe.package.name().to_owned()),
-        Scheme::Go => listed(bin).next(),
+        Scheme::Dnx | Scheme::Go => listed(bin).find(|name| !name.starts_with('.')),
     });
     match name.filter(|name| listed(bin).any(|found| found == *name)) {
         Some(name) => Ok(format!("{APP}/{bin}/{name}")),

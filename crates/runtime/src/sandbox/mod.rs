@@ -85,7 +85,9 @@ pub(crate) async fn start(program: &Arc<Program>, prepared: &Prepared) -> Result
     // No engine's bridge is at hand, so the gate stands in for one and lets any host be reached.
     let gate = Some(&program.gate).filter(|_| program.permissions.network.as_deref() != Some("host"));
     let (own, Prepared { view, command, package }) = (program.clone(), prepared.clone());
-    let (variables, is_isolated) = (program.variables(gate.map(Arc::as_ref)), gate.is_some());
+    let needed = package.iter().flat_map(|package| package.variables.clone());
+    let (variables, is_isolated) =
+        (needed.chain(program.variables(gate.map(Arc::as_ref))).collect(), gate.is_some());
     let plan = blocking(move || {
         let mut plan = Plan::new(command, variables, &view, Mounts::of(&own.permissions)?, is_isolated)?;
         if let Some(package) = package {

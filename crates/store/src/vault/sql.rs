@@ -10,7 +10,7 @@ use tokio::time::timeout;
 use tollhouse_config::Storage;
 
 use super::{Order, Outcome, Sealed, now};
-use crate::database::{Access, Database, StoreError};
+use crate::database::{Database, StoreError};
 
 const PATIENCE: Duration = Duration::from_secs(10);
 const WAITING: usize = 1024;
@@ -31,21 +31,11 @@ struct Errand {
 }
 
 impl Table {
-    /// The connection has a thread of its own, so that a caller who gives up leaves no statement half done.
     pub(super) async fn open(storage: Storage, folder: Option<PathBuf>) -> Result<Self, StoreError> {
-        let ((errands, waiting), (report, reported)) = (mpsc::channel(WAITING), oneshot::channel());
-        let work = move || {
-            let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().ok()?;
-            runtime.block_on(async {
-                let database = Database::open(&storage, folder.as_deref(), Access::Write).await;
-                let _ = report.send(database.as_ref().map(drop).map_err(Clone::clone));
-                attend(database.ok()?, waiting).await;
-                Some(())
-            })
-        };
-        let failed = || StoreError("no thread could be started for the database".to_owned());
-        std::thread::Builder::new().name("vault".into()).spawn(work).map_err(|_| failed())?;
-        reported.await.map_err(|_| failed())?.map(|()| Self(errands))
+        let (errands, waiting) = mpsc::channel(WAITING);
+        Database::on_thread("vault", storage, folder, async |database| attend(database, waiting).await)
+            .await?;
+        Ok(Self(errands))
     }
 
     pub(super) async fn run(&self, kind: &str, id: Vec<u8>, order: Order) -> Result<Outcome, StoreError> {

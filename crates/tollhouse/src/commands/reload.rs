@@ -11,6 +11,7 @@ use tollhouse_config::{Config, Environment, Inputs, Membership, Report, Secret, 
 use tollhouse_gateway::Gateway;
 use tollhouse_secrets::Secrets;
 
+use super::registry::Hosting;
 use crate::cli::Format;
 use crate::{home, logging, terminal};
 
@@ -29,6 +30,7 @@ pub(super) struct Source {
     environment: Box<dyn Fn() -> Environment>,
     /// The groups that were looked up, and what was found.
     groups: Vec<Membership>,
+    hosting: Hosting,
 }
 
 /// What tells one state of a file from another. Nothing, while it is missing.
@@ -49,6 +51,7 @@ impl Source {
             serves_http,
             environment,
             groups: Vec::new(),
+            hosting: Hosting::default(),
         }
     }
 
@@ -83,7 +86,11 @@ impl Source {
         for warning in tollhouse_runtime::check_mounts(&config, &files)? {
             tracing::warn!("{warning}");
         }
-        if self.serves_http && config.admin.token.is_none() && config.is_reachable_beyond_loopback() {
+        config.registry.take_if(|_| !self.serves_http);
+        if self.serves_http
+            && config.admin.token.is_none()
+            && (config.is_reachable_beyond_loopback() || config.registry.is_some())
+        {
             config.admin.token = kept_admin_token(&environment);
         }
         Ok(config)
@@ -99,7 +106,7 @@ impl Source {
                 _ = hangup.recv() => {}
                 () = self.changed() => {}
             }
-            match self.load().and_then(|config| Ok(gateway.reload(config)?)) {
+            match self.reload(gateway).await {
                 Ok(()) => tracing::info!("reloaded the configuration"),
                 Err(error) => {
                     self.report_error(&error);
@@ -107,6 +114,19 @@ impl Source {
                 }
             }
         }
+    }
+
+    /// What it gives is to be called once the gateway has `config`.
+    pub(super) async fn prepare(&mut self, config: &Config) -> Result<impl FnOnce(&Gateway) + use<>> {
+        self.hosting.prepare(config).await
+    }
+
+    async fn reload(&mut self, gateway: &Gateway) -> Result<()> {
+        let config = self.load()?;
+        let finish = self.prepare(&config).await?;
+        gateway.reload(config)?;
+        finish(gateway);
+        Ok(())
     }
 
     pub(super) fn report_error(&self, error: &anyhow::Error) {
@@ -179,7 +199,7 @@ fn kept_admin_token(environment: &Environment) -> Option<Secret> {
     });
     let warn = |error: &_| {
         tracing::warn!(
-            "`/status` and `/metrics` are closed, as no admin token could be kept: {error}; set `admin.token`"
+            "what needs the admin token is closed, as no admin token could be kept: {error}; set `admin.token`"
         )
     };
     token.inspect_err(warn).ok()

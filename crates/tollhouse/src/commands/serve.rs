@@ -133,7 +133,9 @@ pub(super) async fn serve(
         let vault =
             Vault::new(&config.storage, Environment::of_process().state_folder()).sharing(company.redis());
         let premises = Premises::new(vault, listener.as_ref().map(Listener::local_url));
+        let finish = source.prepare(&config).await?;
         let gateway = Gateway::new(config, observer.clone(), premises, company)?;
+        finish(&gateway);
         gateway.open_vault().await?;
         let (front, base_url) = Front::new(&gateway, listener, endpoint).await?;
         let watching = watch(&gateway, public_url.filter(|_| !is_stdio).or(base_url));

@@ -2,6 +2,8 @@
 
 use crate::support::*;
 
+const CATALOG: &str = "examples/registry/catalog.json";
+
 /// The fenced blocks of `language` in a page.
 fn blocks(page: &str, language: &str) -> Vec<String> {
     let text = std::fs::read_to_string(root().join(page)).unwrap();
@@ -31,16 +33,18 @@ fn the_quickstart_does_what_the_readme_shows() {
 
 #[cfg(target_os = "linux")]
 #[test]
-fn a_workload_runs_as_its_page_shows() {
+fn workloads_run_as_their_pages_show() {
     let site = Site::for_sandbox();
     site.write("notes/todo.txt", "Buy milk.\n");
-    let transcript = blocks("docs/workloads.md", "console").concat();
+    site.write(CATALOG, std::fs::read_to_string(root().join(CATALOG)).unwrap());
+    let transcript =
+        ["docs/workloads.md", "docs/registry.md"].map(|page| blocks(page, "console").concat()).concat();
     let steps: Vec<_> = transcript.split("$ tollhouse ").filter_map(|step| step.split_once('\n')).collect();
     assert!(steps.len() >= 2);
     for (line, expected) in steps {
         let (words, quoted) =
             line.split_once('\'').map_or((line, None), |(words, rest)| (words, rest.strip_suffix('\'')));
-        assert_has(Output::of(site.command(words).args(quoted), "").success(), expected);
+        assert_has(Output::of(site.command(words).args(quoted), "").success(), expected.trim_end());
     }
 }
 
@@ -56,6 +60,7 @@ fn every_configuration_and_policy_in_the_manual_is_valid() {
             |cedar| Project::new("servers: {}\npolicy: {files: [page.cedar]}").with("page.cedar", cedar);
         for project in configurations.chain(blocks(&page, "cedar").into_iter().map(with_policy)) {
             project.write("notes/todo.txt", "");
+            project.write(CATALOG, std::fs::read(root().join(CATALOG)).unwrap());
             let mut check = project.command(&["check", "--format", "json"]);
             let report =
                 Output::of(check.env("ANN_TOKEN", "ann-token").env("CLIENT_SECRET", "a-secret"), "").json();

@@ -32,6 +32,7 @@ mod processes;
 mod questions;
 mod rate_limits;
 mod real_peers;
+mod registry;
 mod reload;
 mod replicas;
 mod servers;

@@ -71,7 +71,7 @@ fn remote(file: &Node, url: &Node, server: &mut Node, report: &mut Report) {
         }
         _ => {}
     }
-    copy_keys(file, server, &[("thv_ca_bundle", &["ca_file"])]);
+    copy_keys(file, server, &[("thv_ca_bundle", &["ca_file"]), ("remote_reach", &["reach"])]);
     for node in ["cmd_args", "volumes", "publish", "secrets"]
         .iter()
         .filter_map(|key| file.get(key))
@@ -97,7 +97,8 @@ fn hosted(file: &Node, name: &str, server: &mut Node, environment: &Environment,
         copy_keys(build, server, &[("runtime_env", &["env"])]);
         // An image that ToolHive built from a package still has the settings that it was built with.
         if file.get("image").and_then(Node::text).and_then(Package::parse).is_some() {
-            let keys: [(&str, &[&str]); 4] = [
+            let keys: [(&str, &[&str]); 5] = [
+                ("index", &["build", "index"]),
                 ("builder_image", &["build", "base_image"]),
                 ("additional_packages", &["build", "packages"]),
                 ("build_with", &["build", "with"]),
@@ -129,6 +130,7 @@ fn hosted(file: &Node, name: &str, server: &mut Node, environment: &Environment,
             .or(file.at(&["env_vars", "MCP_PORT"]));
         server.set(&["port"], port.cloned().unwrap_or_else(|| file.derive_text(USUAL_PORT)));
         server.set(&["transport"], file.derive_text(transport));
+        copy_keys(file, server, &[("target_path", &["path"])]);
     } else if !identity::has_callers(file) {
         server.set(&["idle_timeout"], file.derive_text(NEVER));
     }

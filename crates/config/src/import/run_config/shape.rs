@@ -61,6 +61,8 @@ fn file() -> Shape {
         "runtime",
         "host",
         "target_host",
+        "target_path",
+        "remote_reach",
         "permission_profile_name_or_path",
         "endpoint_prefix",
         "session_ttl",
@@ -119,7 +121,7 @@ fn file() -> Shape {
         ),
         (
             "runtime_config",
-            Shape::texts(&["builder_image", "ca_cert"]).and([
+            Shape::texts(&["builder_image", "ca_cert", "index"]).and([
                 ("additional_packages", list()),
                 ("build_with", list()),
                 ("runtime_env", secrets()),

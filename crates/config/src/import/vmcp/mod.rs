@@ -84,7 +84,7 @@ pub(super) fn lower(mut file: Node, supplied: &Map, environment: &Environment, r
 
 /// ToolHive reads an empty value as an absent one. An empty `authz` stays, to be refused, since it
 /// would mean no protection.
-pub(super) fn drop_nulls(node: &mut Node) {
+pub(crate) fn drop_nulls(node: &mut Node) {
     match &mut node.value {
         Value::List(items) => items.iter_mut().for_each(drop_nulls),
         Value::Map(map) => {

@@ -12,11 +12,13 @@ use tollhouse_config::{Config, Document, Environment, Inputs, Package, Runtime};
 use tollhouse_secrets::SYSTEM_PREFIX;
 use tollhouse_workloads::{RunConfig, Store, Workload};
 
+use super::entry::{Choice, Chosen};
 use super::flags::{Flags, embed_files};
 use super::starting::{self, Launch};
-use super::{Secrets, inputs_of, load_in, remote, reporter, stopping};
-use crate::cli::{switch_with_value, wrong_usage};
+use super::{Secrets, inputs_of, load_in, preview, remote, reporter, stopping};
+use crate::cli::{Format, switch_with_value, wrong_usage};
 use crate::commands::block_on;
+use crate::commands::registry::count_run;
 use crate::{home, terminal};
 
 /// Below those that the kernel hands out by itself, so that a free one stays free until the proxy has it.
@@ -25,7 +27,7 @@ const PORTS: Range<u16> = 10_000..32_768;
 #[derive(Args)]
 #[command(mut_args = switch_with_value)]
 pub(crate) struct Arguments {
-    /// An image, `npx://PACKAGE`, `uvx://PACKAGE`, `go://MODULE`, or the URL of a remote server
+    /// A name in a registry, an image, `npx://PACKAGE`, `uvx://PACKAGE`, `dnx://PACKAGE`, `go://MODULE`, or the URL of a remote server
     #[arg(required_unless_present = "from_config")]
     target: Option<String>,
     /// The server's arguments
@@ -37,15 +39,23 @@ pub(crate) struct Arguments {
     /// Run a RunConfig, as `export` writes it, in place of a target and flags
     #[arg(long, value_name = "FILE", conflicts_with_all = ["target", "args"])]
     from_config: Option<PathBuf>,
+    /// Print what would be run and how, and start nothing
+    #[arg(long)]
+    dry_run: bool,
+    /// With `--dry-run`, `json` prints data
+    #[arg(long, value_enum, default_value_t, requires = "dry_run")]
+    format: Format,
     #[command(flatten)]
     flags: Flags,
+    #[command(flatten)]
+    choice: Choice,
 }
 
 pub(super) fn run(store: &Store, arguments: Arguments, debug: bool) -> Result<ExitCode> {
-    let Arguments { target, args, foreground, from_config, flags } = arguments;
-    let environment = home::environment();
+    let Arguments { target, args, foreground, from_config, dry_run, format, mut flags, choice } = arguments;
+    let (environment, mut chosen) = (home::environment(), None);
     let (mut config, inputs) = match &from_config {
-        Some(_) if flags != Flags::default() => {
+        Some(_) if flags != Flags::default() || choice != Choice::default() => {
             return Err(wrong_usage("`--from-config` takes no other flag but `--foreground` and `--debug`"));
         }
         Some(path) => {
@@ -61,11 +71,34 @@ pub(super) fn run(store: &Store, arguments: Arguments, debug: bool) -> Result<Ex
             (RunConfig(data), Inputs { documents: vec![document], ..Inputs::default() })
         }
         None => {
-            let config = flags.as_run_config(target.as_deref().unwrap_or_default(), &args, &environment)?;
+            let target = target.as_deref().unwrap_or_default();
+            chosen = choice.choose(target, !args.is_empty(), &flags, !dry_run, &environment)?;
+            chosen.as_ref().inspect(|chosen| flags.adapt(target, |name| chosen.takes_as_input(name)));
+            let mut config =
+                flags.as_run_config(chosen.as_ref().map_or(target, Chosen::target), &args, &environment)?;
+            chosen.as_ref().inspect(|chosen| chosen.fill(&mut config));
             let inputs = Inputs { webhook_files: flags.webhook_config.clone(), ..inputs_of(&config) };
             (config, inputs)
         }
     };
+    if dry_run {
+        return preview::print(&config, chosen.as_ref(), format).map(|()| ExitCode::SUCCESS);
+    }
+    if let Some(chosen @ Chosen { found, plan }) = &chosen {
+        chosen.require_inputs()?;
+        terminal::print_progress(
+            &format!(
+                "Running {} {} of the source {}, as {}",
+                found.entry.name,
+                found.entry.version,
+                found.source(),
+                config.package()
+            ),
+            false,
+        );
+        plan.notes.iter().for_each(|note| terminal::print_warning(note));
+        found.ask(plan, choice.yes)?;
+    }
     let (loaded, _) = load_in(&environment, &inputs)?;
     terminal::print_report(&loaded.warnings);
     embed_files(&mut config, &flags.webhook_config, &environment)?;
@@ -90,10 +123,15 @@ pub(super) fn run(store: &Store, arguments: Arguments, debug: bool) -> Result<Ex
         }
     }
     let engine = block_on(try_out(&mut config, loaded.config, &environment))?;
-    let own_secrets = keep_secrets(&mut config, &mut secrets)?;
+    let own_secrets = keep_secrets(
+        &mut config,
+        &mut secrets,
+        &chosen.as_ref().map(Chosen::secret_names).unwrap_or_default(),
+    )?;
     let workload =
         Workload { engine, ..Workload::new(config, environment.current_dir().to_owned(), own_secrets) };
     store.add(&workload).inspect_err(|_| stopping::forget_secrets(&workload))?;
+    chosen.inspect(|chosen| count_run(chosen.found.key()));
     let undo = || stopping::discard(store, &name).and_then(|()| Ok(store.remove_logs(&name)?));
     starting::launch(store, &name, Launch { secrets, foreground, debug, turn, undo: &undo })?;
     Ok(ExitCode::SUCCESS)
@@ -112,7 +150,7 @@ async fn try_out(
     let is_bare = server.image.as_ref().is_some_and(|image| !image.contains(['/', ':']));
     let engine = starting::prepare(name, server).await.map_err(|error| {
         if is_bare {
-            anyhow!("{error}. Names from a registry of servers are not available in this version")
+            anyhow!("{error}. No source has a server of this name either; `tollhouse search` finds names")
         } else {
             error
         }
@@ -158,10 +196,10 @@ fn choose_ports(store: &Store, config: &mut RunConfig) -> Result<()> {
     starting::check_port(config)
 }
 
-/// Moves those that are written out to the store, and gives their new names.
-fn keep_secrets(config: &mut RunConfig, secrets: &mut Secrets) -> Result<Vec<String>> {
+/// Moves those that are written out to the store, and gives their new names. `named` are variables and headers.
+fn keep_secrets(config: &mut RunConfig, secrets: &mut Secrets, named: &[String]) -> Result<Vec<String>> {
     let (workload, mut kept) = (config.name(), Vec::new());
-    config.move_secrets(&mut |kind, value| {
+    config.move_secrets(named, &mut |kind, value| {
         // An export of an earlier workload of this name must not come by this one's secret.
         let name = format!(
             "{SYSTEM_PREFIX}workloads_{workload}_{kind}_{:.8}",

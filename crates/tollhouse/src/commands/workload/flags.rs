@@ -5,7 +5,8 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail};
 use clap::Args;
 use serde_json::{Map, Value, json};
-use tollhouse_config::{Document, Environment, ObservabilityFlags, Package, read_env_file};
+use tollhouse_config::{Document, Environment, ObservabilityFlags, Package, Runtime, read_env_file};
+use tollhouse_registry::Wishes;
 use tollhouse_workloads::{DEFAULT_GROUP, RunConfig};
 
 use super::identity_flags::{Callers, Credentials};
@@ -107,7 +108,7 @@ pub(super) struct Isolation {
     /// A further port of the server's; may be repeated
     #[arg(long, short, value_name = "PORT:INSIDE")]
     publish: Vec<String>,
-    /// `none`, `network` or a file [default: network]
+    /// `none`, `network` or a file [default: network, or what a registry's entry needs]
     #[arg(long, value_name = "PROFILE")]
     permission_profile: Option<String>,
     /// Whether the profile's outbound rules hold [default: true]
@@ -216,6 +217,52 @@ impl Flags {
         Ok(config)
     }
 
+    /// What they say of a registry's entry. A variable may also answer an input of its name.
+    pub(super) fn wishes(&self, environment: &Environment) -> Result<Wishes> {
+        let (variables, credentials) = (self.variables(environment)?, self.credentials.as_run_config()?);
+        let headers = credentials["header_forward"]
+            .as_object()
+            .into_iter()
+            .flat_map(Map::values)
+            .filter_map(Value::as_object)
+            .flat_map(Map::keys);
+        let has_token = credentials["remote_auth_config"]
+            .as_object()
+            .is_some_and(|block| block.keys().any(|key| key.starts_with("bearer_token")));
+        Ok(Wishes {
+            inputs: variables
+                .iter()
+                .filter_map(|(name, value)| Some((name.clone(), value.as_str()?.to_owned())))
+                .collect(),
+            variables: variables
+                .keys()
+                .map(String::as_str)
+                .chain(self.secrets().map(|(_, target)| target))
+                .map(str::to_owned)
+                .collect(),
+            headers: headers.cloned().chain(has_token.then(|| "Authorization".to_owned())).collect(),
+            has_profile: self.isolation.permission_profile.is_some(),
+            ..Wishes::default()
+        })
+    }
+
+    /// Each with its variable.
+    pub(super) fn secrets(&self) -> impl Iterator<Item = (&str, &str)> {
+        self.secret.iter().filter_map(|secret| secret.split_once(",target="))
+    }
+
+    pub(super) fn runtime(&self) -> Runtime {
+        serde_json::from_value(json!(self.packaging.runtime)).unwrap_or_default()
+    }
+
+    /// For an entry that was asked for as `name`.
+    pub(super) fn adapt(&mut self, name: &str, is_input: impl Fn(&str) -> bool) {
+        self.name.get_or_insert_with(|| format!("{:.100}", name.replace(['.', '/'], "-")));
+        self.env.retain(|pair| !pair.split_once('=').is_some_and(|(name, _)| is_input(name)));
+        self.secret
+            .retain(|secret| !secret.split_once(",target=").is_some_and(|(_, target)| is_input(target)));
+    }
+
     fn variables(&self, environment: &Environment) -> Result<Map<String, Value>> {
         let mut files = Vec::new();
         if let Some(folder) = &self.env_file_dir {
@@ -246,6 +293,12 @@ impl Flags {
 }
 
 impl Isolation {
+    pub(super) fn mounts_at(&self, place: &str) -> bool {
+        self.volume
+            .iter()
+            .any(|volume| volume.trim_start_matches("volume://").split(':').nth(1) == Some(place))
+    }
+
     fn as_run_config(&self, environment: &Environment) -> Result<Value> {
         let named = self.permission_profile.as_deref().unwrap_or("network");
         let mut profile = match named {
@@ -305,7 +358,9 @@ impl Packaging {
                 folder.canonicalize().unwrap_or_else(|_| environment.current_dir().join(folder)).display()
             ),
             None if build != json!({}) => {
-                return Err(wrong_usage("the flags for building are for `npx://`, `uvx://` and `go://`"));
+                return Err(wrong_usage(
+                    "the flags for building are for `npx://`, `uvx://`, `dnx://` and `go://`",
+                ));
             }
             _ => target.to_owned(),
         };

@@ -2,11 +2,13 @@
 
 mod build;
 mod creating;
+mod entry;
 mod export;
 mod flags;
 mod identity_flags;
 mod listing;
 mod logs;
+mod preview;
 mod proxy;
 mod remote;
 mod serving;

@@ -240,7 +240,7 @@ impl Client {
             request = request.header(name, value);
         }
         let response = match http_method {
-            "POST" => self.agent.run(request.body(body).unwrap()),
+            "POST" | "PUT" => self.agent.run(request.body(body).unwrap()),
             _ => self.agent.run(request.body(()).unwrap()),
         };
         let (head, body) = response.unwrap().into_parts();

@@ -79,6 +79,7 @@ impl Project {
             .args(&words[1..])
             .env("XDG_CONFIG_HOME", self.path("config"))
             .env("TOLLHOUSE_HOME", self.path("home"))
+            .env("TOLLHOUSE_OFFICIAL_REGISTRY", "")
             .envs(self.variables.clone());
         command.args(arguments).current_dir(self.folder.path()).env("USER", "tester");
         command
