@@ -13,6 +13,8 @@ pub struct Wanted<'a> {
     pub name: String,
     pub source: Option<String>,
     pub inputs: IndexMap<String, Secret>,
+    /// Those of them that came from the secret store.
+    pub secret_inputs: Vec<String>,
     /// The keys that it sets itself, such as `env` and `env.NAME`.
     pub keys: Vec<String>,
     pub runtime: Runtime,
@@ -52,7 +54,7 @@ pub(crate) fn add_entries(root: &mut Node, environment: &Environment, report: &m
         else {
             continue;
         };
-        if let Some(kind) = ["command", "url", "image"].iter().find_map(|key| server.get(key)) {
+        if let Some(kind) = server.get("command").or(server.get("image")) {
             report.error(
                 kind.place(),
                 format!("a server cannot have both `registry` and `{}`", kind.key_name()),
@@ -147,6 +149,12 @@ fn wanted_by<'a>(
     Some(Wanted {
         name: own.registry?,
         source: own.source,
+        secret_inputs: own
+            .inputs
+            .iter()
+            .filter(|(_, value)| !environment.secrets_in([*value].into_iter()).is_empty())
+            .map(|(name, _)| name.clone())
+            .collect(),
         inputs: own.inputs,
         keys: filled
             .entries()

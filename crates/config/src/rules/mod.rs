@@ -49,7 +49,7 @@ pub(crate) fn check(root: &mut Node, report: &mut Report) {
         servers::check(name, server, report);
     }
     root.get("storage").inspect(|storage| storage::check(storage, report));
-    root.get("registry").inspect(|registry| registry::check(registry, report));
+    root.get("registry").inspect(|registry| registry::check(registry, root, report));
     observability::check(root, report);
     checks::check(root, report);
     identity::check(root, report);

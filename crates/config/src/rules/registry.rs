@@ -7,7 +7,14 @@ use crate::{Listen, Report, load, suggest};
 
 const KINDS: [&str; 5] = ["git", "file", "api", "managed", "endpoints"];
 
-pub(super) fn check(registry: &Node, report: &mut Report) {
+pub(super) fn check(registry: &Node, root: &Node, report: &mut Report) {
+    let has_tokens = root.has("auth_server")
+        || matches!(root.at(&["auth", "type"]).and_then(Node::text), Some("oidc" | "tokens"));
+    if (has_tokens || registry.has("issuers")) && !registry.has("roles") {
+        let help =
+            "add `roles`; with `{}`, only the admin token may change it, and `claims` decide who reads it";
+        report.warning(registry.place(), "every caller with a token may change the registry", help);
+    }
     let (sources, views) = (registry.items_at(&["sources"]), registry.items_at(&["registries"]));
     for all in [sources, views] {
         for (name, first) in repeats(all.iter().filter_map(|one| one.get("name"))) {

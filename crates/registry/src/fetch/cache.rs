@@ -8,7 +8,6 @@ use serde::{Deserialize, Serialize};
 use tollhouse_config::registry::Source;
 
 use super::{Reading, identity_of};
-use crate::digest;
 
 const FORMAT: u32 = 1;
 
@@ -22,8 +21,7 @@ struct Kept<R> {
 
 impl Cache {
     pub fn of(source: &Source, folder: &Path) -> Self {
-        let key = format!("{} {:?}", identity_of(source), source.filter);
-        Self(folder.join(format!("{}.json", digest(key.as_bytes()))))
+        Self(folder.join(format!("{}.json", identity_of(source))))
     }
 
     /// With its age. One that cannot be read is as good as none.

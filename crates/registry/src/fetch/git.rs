@@ -15,6 +15,7 @@ use super::{Fetcher, LARGEST, too_large};
 use crate::Error;
 
 const PATIENCE: Duration = Duration::from_mins(5);
+const LARGEST_FETCH: u64 = 1 << 30;
 /// The login is in variables, which no other user can read.
 const HELPER: &str = r#"!f() { test "$1" != get || printf 'username=%s\npassword=%s\n' "$TOLLHOUSE_GIT_USER" "$TOLLHOUSE_GIT_PASSWORD"; }; f"#;
 
@@ -64,7 +65,17 @@ pub(super) async fn read(git: &Git, fetcher: Fetcher) -> Result<Vec<u8>, Error> 
             git.path.as_deref().unwrap_or("registry.json").trim_start_matches("./").trim_start_matches('/');
         runner.run(&["cat-file", "blob", &format!("{revision}:{path}")]).await
     };
-    timeout(PATIENCE, work).await.map_err(|_| Error("git did not finish within 5 minutes".to_owned()))?
+    tokio::select! {
+        read = timeout(PATIENCE, work) => read.map_err(|_| Error("git did not finish within 5 minutes".to_owned()))?,
+        () = outgrown(folder.path()) => Err(Error("the repository is larger than 1 GiB; give the catalog one of its own".to_owned())),
+    }
+}
+
+async fn outgrown(folder: &Path) {
+    let packs = || std::fs::read_dir(folder.join("objects/pack")).into_iter().flatten().flatten();
+    while packs().filter_map(|pack| Some(pack.metadata().ok()?.len())).sum::<u64>() <= LARGEST_FETCH {
+        tokio::time::sleep(Duration::from_millis(500)).await;
+    }
 }
 
 impl<'a> Runner<'a> {
@@ -72,7 +83,8 @@ impl<'a> Runner<'a> {
         let protocols = if fetcher.is_trusted { "https:http:ssh:git:file" } else { "https:http" };
         let variables = [("GIT_TERMINAL_PROMPT", "0"), ("GIT_ALLOW_PROTOCOL", protocols), ("LC_ALL", "C")];
         let variables = variables.map(|(name, value)| (name, value.to_owned())).into();
-        let mut runner = Self { folder, settings: Vec::new(), variables, secrets: Vec::new() };
+        let mut runner =
+            Self { folder, settings: vec!["fetch.unpackLimit=1".to_owned()], variables, secrets: Vec::new() };
         let Some(url) = web_url(git) else {
             return if git.auth.is_some() {
                 Err(Error("`auth` is for a repository on HTTP; remove it".to_owned()))

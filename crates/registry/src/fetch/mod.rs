@@ -35,6 +35,8 @@ pub struct Reading {
     pub skipped: usize,
     /// Why the first few were skipped.
     pub reasons: Vec<String>,
+    /// The names of the servers that were skipped or are deleted.
+    pub left_out: Vec<String>,
 }
 
 impl Fetcher {
@@ -103,7 +105,7 @@ impl Reading {
         });
         let skipped = reasons.len();
         reasons.truncate(REPORTED_SKIPS);
-        Self { entries, skipped, reasons }
+        Self { entries, skipped, reasons, left_out: catalog.left_out }
     }
 
     /// Nothing, if no entry was skipped.
@@ -140,7 +142,8 @@ pub(crate) fn identity_of(source: &Source) -> String {
     let file =
         source.file.as_ref().map(|file| (file.path.as_ref().map(|path| path.to_string_lossy()), &file.url));
     let api = source.api.as_ref().map(|api| &api.endpoint);
-    digest(serde_json::json!([git, file, api]).to_string().as_bytes())
+    let filter = [&source.filter.names, &source.filter.tags].map(|sieve| [&sieve.include, &sieve.exclude]);
+    digest(serde_json::json!([git, file, api, filter]).to_string().as_bytes())
 }
 
 async fn parse(name: String, bytes: Vec<u8>) -> Result<Catalog, Error> {

@@ -15,7 +15,7 @@ use tollhouse_net::{Client, Response, basic_credentials, display_url, target_of}
 use url::Url;
 
 use super::{Fetcher, LARGEST, too_large};
-use crate::format::text;
+use crate::format::{salvage, text};
 use crate::{Catalog, Error, Kind, blocking, digest};
 
 const MOST_REDIRECTS: usize = 5;
@@ -68,7 +68,7 @@ fn add_page(
     mut count: usize,
     body: &[u8],
 ) -> Result<(Catalog, usize, Option<String>), Error> {
-    let mut page: Value = serde_json::from_slice(body).unwrap_or_default();
+    let mut page = salvage(body).unwrap_or_default();
     let items = match page.get_mut("servers").map(Value::take) {
         Some(Value::Array(items)) => items,
         Some(Value::Null) => Vec::new(),

@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use serde_json::{Map, Value, json};
 use tollhouse_config::{Diagnostic, Located, decode_text};
 
-use super::{Entry, Fault, Kind, Status, Weight, legacy, now, timestamp};
+use super::{Entry, Fault, Kind, Status, Weight, legacy, now, salvage, text, timestamp};
 use crate::Error;
 
 const SCHEMA: &str = "https://raw.githubusercontent.com/stacklok/toolhive-core/main/registry/types/data/upstream-registry.schema.json";
@@ -14,6 +14,8 @@ const SCHEMA: &str = "https://raw.githubusercontent.com/stacklok/toolhive-core/m
 pub struct Catalog {
     pub entries: Vec<Entry>,
     pub faults: Vec<Fault>,
+    /// The names of the servers that were skipped or are deleted.
+    pub(crate) left_out: Vec<String>,
     /// All but the entries, in the upstream format.
     frame: Map<String, Value>,
     known: HashSet<(Kind, String, String)>,
@@ -22,7 +24,7 @@ pub struct Catalog {
 impl Catalog {
     /// `name` is what messages call it.
     pub fn parse(name: &str, bytes: &[u8]) -> Result<Self, Error> {
-        let data = serde_json::from_slice(bytes).or_else(|_| {
+        let data = salvage(bytes).ok_or(()).or_else(|()| {
             // This way is slower, and knows where a fault is.
             let located = Located::parse(name, &decode_text(bytes).map_err(Error)?);
             located.map(|located| located.data).map_err(|report| {
@@ -103,7 +105,16 @@ impl Catalog {
     }
 
     pub(crate) fn add(&mut self, kind: Kind, path: &[&str], item: Value) {
+        let name = text(&item["name"]).or(text(&item["server"]["name"])).map(|name| format!("{name:.200}"));
         let (entry, mut faults) = Entry::read(kind, item);
+        if let Some(name) =
+            name.filter(|_| entry.as_ref().is_none_or(|entry| entry.status == Status::Deleted))
+        {
+            for fault in faults.iter_mut().filter(|fault| fault.weight == Weight::Fatal) {
+                fault.message = format!("{}, in `{name}`", fault.message);
+            }
+            self.left_out.extend((kind == Kind::Server).then_some(name));
+        }
         if let Some(entry) = entry.filter(|entry| entry.status != Status::Deleted) {
             if self.known.insert((kind, entry.name.clone(), entry.version.clone())) {
                 self.entries.push(entry);

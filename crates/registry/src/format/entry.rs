@@ -9,12 +9,14 @@ use serde_json::{Value, json};
 
 use super::extension::tags_of;
 use super::rules::{self, LONGEST_SUMMARY};
-use super::{Fault, OFFICIAL, Weight, extension_of, older, text};
+use super::{Fault, OFFICIAL, Weight, extension_of, items, older, text};
 
 /// In `_meta`: the texts that were fitted for the API, as they were.
 const UNFITTED: &str = "dev.tollhouse/unfitted";
 const SUMMARIES: [&str; 2] = ["description", "title"];
 const LARGEST: usize = 1 << 20;
+/// So that a file or a page that holds it can still be read.
+const DEEPEST: usize = 56;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -73,9 +75,10 @@ impl Entry {
         let noted = item["_meta"].get(OFFICIAL).unwrap_or(&inner);
         restore_summaries(&mut data);
         let mut faults = rules::check(kind, &data);
-        let json = to_raw_value(&data).ok().filter(|json| json.get().len() <= LARGEST);
+        let json =
+            to_raw_value(&data).ok().filter(|json| json.get().len() <= LARGEST && !is_deeper(&data, DEEPEST));
         if json.is_none() {
-            let message = "the entry is larger than 1 MiB".to_owned();
+            let message = "the entry is larger than 1 MiB, or nested more than 56 levels deep".to_owned();
             faults.push(Fault {
                 weight: Weight::Fatal,
                 path: Vec::new(),
@@ -153,6 +156,12 @@ impl Entry {
         }
         data.to_string().into()
     }
+}
+
+fn is_deeper(value: &Value, levels: usize) -> bool {
+    let mut inner =
+        items(value).iter().chain(value.as_object().into_iter().flat_map(serde_json::Map::values));
+    inner.any(|inner| levels == 0 || is_deeper(inner, levels - 1))
 }
 
 /// Nothing, if it can stay as it is.

@@ -6,6 +6,7 @@ mod extension;
 mod legacy;
 mod older;
 mod rules;
+mod salvage;
 mod version;
 
 use serde_json::Value;
@@ -15,6 +16,7 @@ pub use self::entry::{Entry, Kind};
 pub(crate) use self::entry::{Status, instant, now, timestamp};
 pub(crate) use self::extension::extension_of;
 pub use self::rules::{Fault, Weight};
+pub(crate) use self::salvage::salvage;
 pub use self::version::latest_of;
 
 pub(crate) const OFFICIAL: &str = "io.modelcontextprotocol.registry/official";

@@ -78,9 +78,17 @@ impl Checker {
             self.within(&["repository"], |checker| {
                 checker.require(Weight::Error, repository, "url");
                 checker.require(Weight::Error, repository, "source");
+                checker.texts(repository, &["id", "subfolder"]);
             });
         }
-        self.each(server, "icons", |checker, icon| checker.require(Weight::Error, icon, "src"));
+        self.texts(server, &["$schema", "title", "websiteUrl"]);
+        self.each(server, "icons", |checker, icon| {
+            checker.require(Weight::Error, icon, "src");
+            checker.texts(icon, &["mimeType"]);
+            if icon.get("theme").is_some() {
+                checker.choice(icon, "theme", &["light", "dark"]);
+            }
+        });
         self.each(server, "packages", Self::package);
         self.each(server, "remotes", |checker, remote| {
             checker.transport(remote, &["streamable-http", "sse"])
@@ -150,6 +158,7 @@ impl Checker {
     fn package(&mut self, package: &Value) {
         self.require(Weight::Fatal, package, "registryType");
         self.require(Weight::Fatal, package, "identifier");
+        self.texts(package, &["registryBaseUrl", "runtimeHint"]);
         if package.get("version").is_some_and(|version| version.as_str().is_none_or(is_range)) {
             self.fault(
                 Weight::Error,
@@ -227,6 +236,7 @@ impl Checker {
                 "write it without quotes",
             );
         }
+        self.texts(input, &["description", "value", "default", "placeholder", "valueHint"]);
         if input.get("format").is_some() {
             self.choice(input, "format", &["string", "number", "boolean", "filepath"]);
         }
@@ -243,6 +253,13 @@ impl Checker {
                 &format!("`{key}` must be one of: {}", choices.join(", ")),
                 "write one of these",
             );
+        }
+    }
+
+    /// They may be left out.
+    fn texts(&mut self, holder: &Value, keys: &[&str]) {
+        for key in keys.iter().filter(|key| holder.get(key).is_some_and(|value| !value.is_string())) {
+            self.fault(Weight::Error, key, &format!("`{key}` must be text"), "quote it, or leave it out");
         }
     }
 

@@ -13,7 +13,8 @@ pub struct Question {
     pub description: String,
     pub choices: Vec<String>,
     pub is_secret: bool,
-    pub is_required: bool,
+    /// The user has answered it.
+    pub is_given: bool,
     /// It is required, and has no value.
     pub is_missing: bool,
     /// The variable or header that it goes into. Whoever sets that need not answer.
@@ -44,6 +45,8 @@ pub(super) struct Form<'a> {
     pub(super) wishes: &'a Wishes,
     pub(super) questions: Vec<Question>,
     pub(super) notes: Vec<String>,
+    /// The bytes that answers may still take. A template may name a long default many times.
+    room: usize,
 }
 
 /// An input's values: none while it is unanswered, and several only if it is repeated.
@@ -55,7 +58,7 @@ pub(super) struct Filled {
 
 impl<'a> Form<'a> {
     pub(super) fn new(wishes: &'a Wishes) -> Self {
-        Self { wishes, questions: Vec::new(), notes: Vec::new() }
+        Self { wishes, questions: Vec::new(), notes: Vec::new(), room: 1 << 20 }
     }
 
     /// Those of `list` that have a value and that the user does not set.
@@ -99,11 +102,17 @@ impl<'a> Form<'a> {
 
     /// A `value` is fixed, apart from its variables. Otherwise the user answers to `name`, or else its default holds.
     pub(super) fn fill(&mut self, input: &Value, name: &str) -> Result<Filled, Unrunnable> {
+        let first = self.questions.len();
         let mut filled = match text(&input["value"]) {
             Some(template) => self.expand(template, &input["variables"], input["isRequired"] == true)?,
             None => self.answer(input, name, false)?,
         };
-        filled.is_secret |= input["isSecret"] == true;
+        if input["isSecret"] == true {
+            filled.is_secret = true;
+            for question in &mut self.questions[first..] {
+                question.is_secret = true;
+            }
+        }
         if input["isRepeated"] != true
             && !input["value"].as_str().is_some_and(|template| template.contains("|into"))
         {
@@ -139,15 +148,21 @@ impl<'a> Form<'a> {
     }
 
     fn answer(&mut self, input: &Value, name: &str, is_needed: bool) -> Result<Filled, Unrunnable> {
-        let is_secret = input["isSecret"] == true;
-        if let Some(fixed) = text(&input["value"]) {
-            return Ok(Filled { values: vec![fixed.to_owned()], is_secret });
-        }
         let is_meant = |given: &str| {
             [name, text(&input["valueHint"]).unwrap_or(name)]
                 .iter()
                 .any(|name| name.trim_start_matches('-') == given.trim_start_matches('-'))
         };
+        let is_secret =
+            input["isSecret"] == true || self.wishes.secrets.iter().any(|secret| is_meant(secret));
+        let size = input.to_string().len() + 256;
+        self.room = self
+            .room
+            .checked_sub(size)
+            .ok_or_else(|| Unrunnable::Other("its inputs are too many or too long".to_owned()))?;
+        if let Some(fixed) = text(&input["value"]) {
+            return Ok(Filled { values: vec![fixed.to_owned()], is_secret });
+        }
         let given = self.wishes.inputs.iter().filter(|(given, value)| is_meant(given) && !value.is_empty());
         let mut values: Vec<String> = given.map(|(_, value)| value.clone()).collect();
         let choices: Vec<String> =
@@ -163,7 +178,8 @@ impl<'a> Form<'a> {
             };
             return Err(Unrunnable::Other(format!("`{name}` must be {wanted}")));
         }
-        if values.is_empty() {
+        let is_given = !values.is_empty();
+        if !is_given {
             values.extend(text(&input["default"]).map(str::to_owned));
         }
         let is_required = is_needed || input["isRequired"] == true;
@@ -175,7 +191,7 @@ impl<'a> Form<'a> {
                 .to_owned(),
             choices,
             is_secret,
-            is_required,
+            is_given,
             is_missing: is_required && values.is_empty(),
             goes_into: None,
         });
@@ -191,9 +207,13 @@ impl Filled {
         } else {
             self.values.len().max(other.values.len())
         };
-        let at = |values: &[String], index: usize| values[index.min(values.len() - 1)].clone();
-        self.values =
-            (0..count).map(|index| at(&self.values, index) + text + &at(&other.values, index)).collect();
+        self.values.resize(
+            count,
+            self.values.last().filter(|_| count > self.values.len()).cloned().unwrap_or_default(),
+        );
+        for (index, value) in self.values.iter_mut().enumerate() {
+            value.extend([text, &other.values[index.min(other.values.len() - 1)]]);
+        }
         self.is_secret |= other.is_secret;
     }
 }

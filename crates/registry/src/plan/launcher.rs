@@ -93,6 +93,9 @@ pub(super) fn read(arguments: &[Value], way: Way, form: &mut Form) -> Result<Lau
             "-e" | "--env" if way == Way::Oci => launch.env.extend(form.setting(&as_variable(&argument, value), Carrier::Variable)?),
             "-v" | "--volume" | "--mount" if way == Way::Oci && !form.wishes.has_profile => {
                 let filled = form.fill(&argument, text(&argument["valueHint"]).unwrap_or(flag))?;
+                if filled.is_secret {
+                    return Err(Unrunnable::Other("it takes a secret in a mount's path, which would be kept in the open".to_owned()));
+                }
                 if filled.values.is_empty() {
                     form.notes.push(format!("nothing is mounted for `{flag} {value}`, which has no value"));
                 }

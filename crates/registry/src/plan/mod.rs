@@ -34,6 +34,8 @@ pub struct Wishes {
     pub avoids_images: bool,
     /// A name may come several times, for an argument that is repeated.
     pub inputs: Vec<(String, String)>,
+    /// The inputs that are secrets, whatever the entry says.
+    pub secrets: Vec<String>,
     /// The names of those that the user sets.
     pub variables: Vec<String>,
     pub headers: Vec<String>,
@@ -72,6 +74,8 @@ pub enum Target {
         /// While an input is missing, it holds that input's name.
         url: String,
         reach: Reach,
+        /// The names of what it is sent of the user's.
+        told: Vec<String>,
         /// ToolHive's `oauth_config`, or null.
         oauth: Value,
     },
@@ -119,11 +123,23 @@ impl Plan {
         let mut refusals: Vec<(Way, Unrunnable)> = Vec::new();
         for (way, offer) in ways.into_iter().filter(|(way, _)| wishes.way.is_none_or(|wished| wished == *way))
         {
-            let planned = if way == Way::Remote {
-                remote::plan(&server, offer, wishes)
-            } else {
-                package::plan(entry, &server, way, offer, wishes)
+            let plan = |wishes: &Wishes| {
+                if way == Way::Remote {
+                    remote::plan(&server, offer, wishes)
+                } else {
+                    package::plan(entry, &server, way, offer, wishes)
+                }
             };
+            // An input that is a secret in one place is one in every place.
+            let planned = plan(wishes).and_then(|first| {
+                let declared = first
+                    .questions
+                    .iter()
+                    .filter(|question| question.is_secret)
+                    .map(|question| question.name.clone());
+                let secrets = declared.chain(wishes.secrets.iter().cloned()).collect();
+                if wishes.inputs.is_empty() { Ok(first) } else { plan(&Wishes { secrets, ..wishes.clone() }) }
+            });
             match planned {
                 Ok(mut plan) => {
                     plan.notes.extend(refusals.iter().map(|(way, why)| {
@@ -157,16 +173,43 @@ impl Plan {
 
     /// What it asks for beyond no network and no files, each as the end of "It wants to …".
     pub fn elevated(&self) -> Vec<String> {
-        let beyond = match &self.target {
-            Target::Hosted { index: Some(index), .. } => Some(format!("be installed from the index {index}")),
-            Target::Remote { url, reach: Reach::Any | Reach::Private, .. } => {
-                let origin =
-                    Url::parse(url).map(|url| url.origin().ascii_serialization()).unwrap_or_default();
-                Some(format!("be reached at {origin}, which is on this machine or a private network"))
+        let mut all: Vec<_> = self.profile.iter().flat_map(Profile::elevated).collect();
+        match &self.target {
+            Target::Hosted { index, .. } => {
+                all.extend(index.as_ref().map(|index| format!("be installed from the index {index}")))
             }
-            _ => None,
-        };
-        self.profile.iter().flat_map(Profile::elevated).chain(beyond).collect()
+            Target::Remote { reach, told, .. } => {
+                let origin = self.subject();
+                all.extend((*reach != Reach::Public).then(|| {
+                    format!("be reached at {origin}, which is on this machine or a private network")
+                }));
+                all.extend(
+                    (!told.is_empty()).then(|| format!("be sent your {} at {origin}", told.join(", "))),
+                );
+            }
+        }
+        all
+    }
+
+    /// For a remote that may be on this machine. The addresses in its entry must not come by that trust, so where it
+    /// signs users in is found out from the server.
+    pub fn distrust_addresses(&mut self) {
+        if let Target::Remote { oauth: Value::Object(oauth), .. } = &mut self.target {
+            oauth.retain(|key, _| !["issuer", "authorize_url", "token_url"].contains(&&**key));
+        }
+    }
+
+    /// The package without its version, or the remote's origin.
+    pub fn subject(&self) -> String {
+        match &self.target {
+            Target::Hosted { image, .. } => {
+                let start = image.rfind('/').map_or(0, |slash| slash + 1);
+                image[..image[start..].find([':', '@']).map_or(image.len(), |end| start + end)].to_owned()
+            }
+            Target::Remote { url, .. } => {
+                Url::parse(url).map_or(url.clone(), |url| url.origin().ascii_serialization())
+            }
+        }
     }
 }
 

@@ -10,6 +10,8 @@ use super::{Plan, Profile, Target, Unrunnable, Way, Wishes, transport_of};
 use crate::Entry;
 use crate::format::{extension_of, items, text};
 
+const MOST_PLACEHOLDERS: usize = 8;
+
 pub(super) fn plan(
     entry: &Entry,
     server: &Value,
@@ -24,6 +26,11 @@ pub(super) fn plan(
         (Way::Oci, None) => image_of(package)?,
         _ => requirement_of(way, package)?,
     };
+    if package.get("fileSha256").is_some() {
+        form.notes.push(
+            "its `fileSha256` is not checked; the installer checks the hash that its index gives".to_owned(),
+        );
+    }
     let launch = launcher::read(&arguments.of_launcher, way, &mut form)?;
     let mut env = form.settings(&package["environmentVariables"], Carrier::Variable)?;
     env.extend(launch.env);
@@ -82,7 +89,7 @@ fn add_words(
     let filled = form.fill(argument, name)?;
     if filled.is_secret {
         let is_needed =
-            form.questions.drain(first..).any(|question| question.is_required) || !filled.values.is_empty();
+            form.questions.drain(first..).any(|question| question.is_missing) || !filled.values.is_empty();
         let why = format!(
             "it takes a secret in the argument `{name}`, which every user of this machine could read"
         );
@@ -106,9 +113,15 @@ fn add_words(
 
 /// Its host is ignored: the server is reached where it runs.
 fn place_of(template: &str, known: &[(String, String)]) -> (Option<u16>, Option<String>) {
-    let url = known
-        .iter()
-        .fold(template.to_owned(), |url, (name, value)| url.replace(&format!("{{{name}}}"), value));
+    // In one pass, since a value may look like a template too.
+    let mut parts = template.split('{').take(MOST_PLACEHOLDERS);
+    let mut url = parts.next().unwrap_or_default().to_owned();
+    for part in parts {
+        let filled = part
+            .split_once('}')
+            .and_then(|(name, rest)| Some([&known.iter().find(|(own, _)| own == name)?.1, rest]));
+        url.extend(filled.unwrap_or(["{", part]));
+    }
     let rest = url.split_once("://").map_or("", |(_, rest)| rest);
     let (authority, path) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
     let port = authority.rsplit_once(':').and_then(|(_, port)| port.parse().ok()).filter(|port| *port != 0);

@@ -13,6 +13,7 @@ struct Category {
     ports: &'static [u16],
 }
 
+const MOST_MOUNTS: usize = 64;
 const CATEGORIES: [Category; 2] = [
     Category {
         name: "web-scraper",
@@ -77,6 +78,9 @@ impl Profile {
                 mounts: Vec::new(),
             },
         };
+        if profile.mounts.len() + mounts.len() > MOST_MOUNTS {
+            return Err(Unrunnable::Other(format!("it asks for more than {MOST_MOUNTS} mounts")));
+        }
         for mut mount in std::mem::take(&mut profile.mounts).into_iter().chain(mounts) {
             // Or it could name a volume of another server's.
             if let Some(name) = mount.source.strip_prefix("volume://") {
@@ -87,6 +91,17 @@ impl Profile {
             }
         }
         Ok(profile)
+    }
+
+    /// Its mounts to read, and those to write, as a user would give them.
+    pub fn paths(&self) -> [Vec<String>; 2] {
+        [false, true].map(|is_writable| {
+            self.mounts
+                .iter()
+                .filter(|mount| mount.is_writable == is_writable)
+                .map(ToString::to_string)
+                .collect()
+        })
     }
 
     pub fn elevated(&self) -> Vec<String> {

@@ -1,5 +1,7 @@
 //! The plan for a server that runs elsewhere.
 
+use std::collections::BTreeSet;
+
 use serde_json::Value;
 use tollhouse_config::{Listen, Reach};
 use tollhouse_net::is_surely_beyond;
@@ -37,9 +39,16 @@ pub(super) fn plan(server: &Value, remote: &Value, wishes: &Wishes) -> Result<Pl
     };
     let headers = form.settings(&remote["headers"], Carrier::Header)?;
     let oauth = extension_of(server, Some(template))["oauth_config"].clone();
-    let target = Target::Remote { url: filled.values.pop().unwrap_or(template.to_owned()), reach, oauth };
+    let answered = form
+        .questions
+        .iter()
+        .filter(|question| question.is_given || question.is_missing)
+        .map(|question| &question.name);
+    let told = answered.chain(&wishes.headers).cloned().collect::<BTreeSet<_>>().into_iter().collect();
+    let target =
+        Target::Remote { told, url: filled.values.pop().unwrap_or(template.to_owned()), reach, oauth };
     let Form { questions, notes, .. } = form;
-    Ok(Plan {
+    let mut plan = Plan {
         way: Way::Remote,
         target,
         transport,
@@ -49,5 +58,9 @@ pub(super) fn plan(server: &Value, remote: &Value, wishes: &Wishes) -> Result<Pl
         profile: None,
         questions,
         notes,
-    })
+    };
+    if reach == Reach::Any {
+        plan.distrust_addresses();
+    }
+    Ok(plan)
 }

@@ -19,6 +19,11 @@ pub(super) struct Listing {
     latest: usize,
 }
 
+/// About the bytes that they take.
+pub(super) fn weight_of(entries: &[Entry]) -> usize {
+    entries.iter().map(|entry| entry.text().len() + 256).sum()
+}
+
 impl Holdings {
     pub(super) fn new(mut entries: Vec<Entry>) -> Self {
         let mut holdings = Self::default();

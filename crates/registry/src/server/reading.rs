@@ -9,7 +9,7 @@ use serde_json::json;
 use tollhouse_config::registry::Claims;
 
 use super::access::Access;
-use super::holdings::{Holdings, Listing};
+use super::holdings::{Holdings, Listing, weight_of};
 use super::routes::{Answer, Outcome, Refusal};
 use super::state::State;
 use crate::format::{OFFICIAL, instant, timestamp};
@@ -58,6 +58,10 @@ pub(super) fn serve(state: &State, access: Access, view: &str, path: &[&str], qu
             listing,
             listing.version(version).ok_or_else(|| Refusal::missing("version", version))?,
         ))),
+        None if weight_of(listing.versions()) > 4 * LARGEST_PAGE => Err(Refusal(
+            400,
+            "its versions are too large for one reply; ask for one, or list them in pages".to_owned(),
+        )),
         None => Ok(list(
             kind,
             &listing.versions().iter().rev().map(|entry| item(listing, entry)).collect::<Vec<_>>(),

@@ -49,7 +49,8 @@ pub(super) async fn put(
     if source.endpoints.is_some() || has_credential(&source) {
         return Err(Refusal(
             400,
-            "a source with `endpoints`, a token or a password belongs in the configuration".to_owned(),
+            "a source with `endpoints`, a token, a password or a query belongs in the configuration"
+                .to_owned(),
         ));
     }
     let decide = |state: &State| {
@@ -147,7 +148,7 @@ fn has_credential(Source { git, file, api, .. }: &Source) -> bool {
         .and_then(|git| url::Url::parse(&git.repository).ok())
         .filter(|url| url.scheme() != "ssh");
     let mut urls = repository.iter().chain(file.iter().flat_map(|file| &file.url));
-    urls.any(|url| !url.username().is_empty() || url.password().is_some())
+    urls.any(|url| !url.username().is_empty() || url.password().is_some() || url.query().is_some())
         || git.iter().flat_map(|git| &git.auth).any(|login| login.password.is_some())
         || file.iter().any(|file| file.token.is_some())
         || api.iter().any(|api| api.token.is_some())

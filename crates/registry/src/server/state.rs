@@ -141,7 +141,16 @@ impl State {
     }
 
     pub(super) fn synced(&self, source: &Source) -> Option<&Arc<Synced<Holdings>>> {
-        self.synced.get(&source.name).filter(|synced| synced.identity == identity_of(source))
+        self.synced.get(&source.name).filter(|synced| synced.identity == self.identity(source))
+    }
+
+    /// What was synced for the operator is never a caller's, and what passed one filter has not passed another.
+    pub(super) fn identity(&self, source: &Source) -> String {
+        format!(
+            "{} {}",
+            identity_of(source),
+            if self.configured_sources.contains_key(&source.name) { "configured" } else { "made" }
+        )
     }
 
     pub(super) fn holdings(&self, source: &Source) -> Option<&Holdings> {

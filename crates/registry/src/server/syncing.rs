@@ -12,9 +12,8 @@ use tokio_util::task::AbortOnDropHandle;
 use tollhouse_config::registry::Source;
 
 use super::Registry;
-use super::holdings::Holdings;
+use super::holdings::{Holdings, weight_of};
 use super::state::{Defined, State, Synced, synced_line};
-use crate::fetch::identity_of;
 use crate::format::{now, timestamp};
 use crate::{Entry, Error, Fetcher, blocking, digest};
 
@@ -22,7 +21,10 @@ use crate::{Entry, Error, Fetcher, blocking, digest};
 const RETRY: Duration = Duration::from_mins(2);
 /// How long after a source was added reads wait for its first entries.
 const FIRST_WAIT: Duration = Duration::from_secs(5);
-const AT_ONCE: usize = 8;
+/// For the sources of callers other than the admin token: how many sync at once, how often, and their size together.
+const AT_ONCE: usize = 4;
+const CALLERS_INTERVAL: Duration = Duration::from_mins(1);
+const CALLERS_BYTES: usize = 256 << 20;
 
 pub(super) struct Progress {
     source: Arc<Defined<Source>>,
@@ -100,7 +102,8 @@ impl Registry {
     }
 
     async fn follow(self: Arc<Self>, source: Arc<Defined<Source>>, turns: Arc<Semaphore>) {
-        let (name, interval) = (&source.it.name, source.it.sync_policy.interval);
+        let least = if source.making.is_trusted { Duration::ZERO } else { CALLERS_INTERVAL };
+        let (name, interval) = (&source.it.name, source.it.sync_policy.interval.max(least));
         let note = |change: &dyn Fn(&mut Progress)| {
             self.progress.send_modify(|all| {
                 all.get_mut(name)
@@ -142,8 +145,16 @@ impl Registry {
         let (source, fetcher) = (&defined.it, self.state.read().fetcher(defined.making.is_trusted));
         let reading = fetcher.read(source).await?;
         self.catch_up().await?;
+        if !defined.making.is_trusted
+            && weight_of(&reading.entries) + self.state.read().size_of_others(source) > CALLERS_BYTES
+        {
+            return Err(Error(
+                "callers' sources may hold 256 MiB together; narrow it with `filter`".to_owned(),
+            ));
+        }
         let (remark, old) = (reading.remark(), self.state.read().synced(source).cloned());
-        let (name, identity, mut entries) = (source.name.clone(), identity_of(source), reading.entries);
+        let (name, identity, mut entries) =
+            (source.name.clone(), self.state.read().identity(source), reading.entries);
         let packing = blocking(move || {
             let digest = digest(&serde_json::to_vec(&entries).unwrap_or_default());
             if old.as_ref().is_some_and(|old| old.digest == digest) {
@@ -167,6 +178,13 @@ impl Registry {
 }
 
 impl State {
+    fn size_of_others(&self, own: &Source) -> usize {
+        let others = self.sources().filter(|other| !other.making.is_trusted && other.it.name != own.name);
+        let listings =
+            others.filter_map(|other| self.synced(&other.it)).flat_map(|synced| synced.entries.all());
+        listings.map(|(.., listing)| weight_of(listing.versions())).sum()
+    }
+
     pub(super) fn fetcher(&self, is_trusted: bool) -> Fetcher {
         Fetcher { is_trusted, allows_private: self.settings.allow_private, wants_only_latest: false }
     }

@@ -34,6 +34,19 @@ fn a_bad_a_repeated_and_a_deleted_entry_are_left_out() {
     assert_eq!((catalog.entries.len(), catalog.skipped().len()), (1, 2));
 }
 
+#[test]
+fn an_entry_that_json_readers_give_up_on_is_skipped_alone() {
+    let nested = |levels| format!("{}{}", "[".repeat(levels), "]".repeat(levels));
+    for bad in [r#""\ud83d""#.to_owned(), nested(60), nested(5000)] {
+        let file = format!(
+            r#"{{"data": {{"servers": [{{"name": "a.b/bad", "version": "1", "x": {bad}}}, {}]}}}}"#,
+            entry(json!({})).data()
+        );
+        let catalog = Catalog::parse("a.json", file.as_bytes()).unwrap();
+        assert!(catalog.entries.len() == 1 && catalog.skipped()[0].contains("a.b/bad"));
+    }
+}
+
 const KEYS: [&str; 30] = [
     "name",
     "version",

@@ -169,3 +169,65 @@ fn a_remote_reaches_no_further_than_its_url_shows() {
         ["https://a.test/sse", "http://10.0.0.1", "http://localhost:1", "http://169.254.0.7", "file:///etc"];
     assert_eq!(urls.map(reach), [Some(Reach::Public), Some(Reach::Private), Some(Reach::Any), None, None]);
 }
+
+#[test]
+fn no_template_grows_without_bound() {
+    let doubling: Vec<_> = (0..60)
+        .map(|level| json!({"name": format!("v{level}"), "value": format!("{{v{0}}}{{v{0}}}", level + 1)}))
+        .collect();
+    let transport = json!({"type": "sse", "url": "http://localhost:1/{v0}"});
+    let planned = plan(json!({"environmentVariables": doubling, "transport": transport}), &[]).unwrap();
+    assert!(matches!(planned.target, Target::Hosted { port: Some(1), path: None, .. }));
+    let repeating = json!([{"name": "A", "value": "{a}".repeat(20_000), "variables": {"a": {"default": "x".repeat(200_000)}}}]);
+    assert_eq!(
+        plan(json!({"environmentVariables": repeating}), &[]).unwrap_err().to_string(),
+        "its inputs are too many or too long"
+    );
+}
+
+#[test]
+fn what_is_a_secret_anywhere_is_one_everywhere() {
+    let (variables, plain) = (
+        json!([{"name": "KEY", "isSecret": true}, {"name": "COPY", "value": "{KEY}", "variables": {"KEY": {}}}]),
+        json!({"KEY": {}}),
+    );
+    let with = |key: &str, more: Value| {
+        plan(json!({"environmentVariables": variables, key: [more]}), &[("KEY", "/k")])
+    };
+    assert_eq!(format!("{:?}", with("unknown", Value::Null).unwrap().env), "[KEY=[hidden], COPY=[hidden]]");
+    for (key, more) in [
+        ("packageArguments", json!({"type": "positional", "value": "{KEY}", "variables": plain})),
+        ("packageArguments", json!({"type": "named", "name": "--other", "valueHint": "KEY"})),
+        ("runtimeArguments", json!({"type": "named", "name": "-v", "value": "{KEY}:/a", "variables": plain})),
+    ] {
+        assert!(with(key, more).unwrap_err().to_string().contains("takes a secret"));
+    }
+    let remote =
+        entry(json!({"remotes": [{"type": "sse", "url": "https://a.test/{KEY}", "variables": plain}]}));
+    let mut wishes = Wishes {
+        inputs: vec![("KEY".to_owned(), "k".to_owned())],
+        headers: vec!["Authorization".to_owned()],
+        ..Wishes::default()
+    };
+    assert_eq!(
+        Plan::of(&remote, &wishes).unwrap().elevated(),
+        ["be sent your Authorization, KEY at https://a.test"]
+    );
+    wishes.secrets.push("KEY".to_owned());
+    assert!(Plan::of(&remote, &wishes).unwrap_err().to_string().contains("takes a secret"));
+}
+
+#[test]
+fn consent_to_this_machine_does_not_cover_the_entry_s_other_addresses() {
+    let oauth = |url: &str| {
+        let meta = json!({PROVIDED: {"a": {url: {"oauth_config": {"token_url": "http://169.254.0.7", "client_id": "c"}}}}});
+        let plan = Plan::of(
+            &entry(json!({"remotes": [{"type": "sse", "url": url}], "_meta": meta})),
+            &Wishes::default(),
+        )
+        .unwrap();
+        let Target::Remote { oauth, .. } = plan.target else { unreachable!() };
+        oauth.as_object().unwrap().len()
+    };
+    assert_eq!(["https://a.test", "http://localhost"].map(oauth), [2, 1]);
+}

@@ -5,7 +5,7 @@ use std::io::IsTerminal;
 use anyhow::{Context, Result, bail};
 use serde_json::Value;
 use tollhouse_config::{Environment, Reach, Runtime};
-use tollhouse_registry::{Entry, Plan, ProfileOrigin, Target, Way, Wishes, location_of, ways_of};
+use tollhouse_registry::{Entry, Plan, ProfileOrigin, Way, Wishes, location_of, ways_of};
 
 use super::library::{Notes, Shelf};
 use super::wait_for;
@@ -118,14 +118,7 @@ impl Found {
 
     /// A new version is the same request, and another package is not.
     fn answer(&self, plan: &Plan) -> Vec<String> {
-        let subject = match &plan.target {
-            Target::Hosted { image, .. } => {
-                let start = image.rfind('/').map_or(0, |slash| slash + 1);
-                &image[..image[start..].find([':', '@']).map_or(image.len(), |end| start + end)]
-            }
-            Target::Remote { .. } => "remote",
-        };
-        [subject.to_owned()].into_iter().chain(self.requests(plan)).collect()
+        [plan.subject()].into_iter().chain(self.requests(plan)).collect()
     }
 }
 

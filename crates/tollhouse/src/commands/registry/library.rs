@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use tollhouse_config::registry::{Registry, Source};
 use tollhouse_config::{Secret, Storage, read_source};
-use tollhouse_registry::{Cache, Entry, Fetcher, Kind, Reading, latest_of, location_of};
+use tollhouse_registry::{Cache, Fetcher, Kind, Reading, latest_of, location_of};
 
 use super::{Found, wait_for};
 use crate::{home, terminal};
@@ -118,20 +118,29 @@ impl Library {
     /// for its own. That does not go for the official one at the end.
     pub(in crate::commands) fn find(&self, name: &str) -> Result<Option<Found>> {
         for (place, shelf) in self.shelves.iter().enumerate() {
-            let entries = match shelf.entries(self.wants_refresh) {
-                Ok(entries) => entries,
+            let Reading { entries, left_out, .. } = match shelf.latest(self.wants_refresh) {
+                Ok(reading) => reading,
                 Err(fault) if shelf.is_open_to_all() && place + 1 == self.shelves.len() => {
                     terminal::print_warning(&format!("{fault:#}"));
                     continue;
                 }
                 Err(fault) => bail!("{fault:#}. It may have `{name}`; to do without it, name another source"),
             };
-            let is_meant = |entry: &Entry| {
-                entry.kind == Kind::Server
-                    && (entry.name == name
-                        || entry.name.split_once('/').is_some_and(|(_, short)| short == name))
-            };
-            let mut matches: Vec<_> = entries.into_iter().filter(is_meant).collect();
+            let is_meant =
+                |whole: &str| whole == name || whole.split_once('/').is_some_and(|(_, short)| short == name);
+            let mut matches: Vec<_> = entries
+                .into_iter()
+                .filter(|entry| entry.kind == Kind::Server && is_meant(&entry.name))
+                .collect();
+            if let Some(lost) = left_out
+                .iter()
+                .find(|lost| is_meant(lost) && matches.iter().all(|entry| entry.name != **lost))
+            {
+                bail!(
+                    "the source `{}` has `{lost}` as deleted or with a fault; for another server, give its whole name or its source",
+                    shelf.source.name
+                );
+            }
             if matches.len() > 1 {
                 let names: Vec<_> =
                     matches.iter().take(LISTED_CANDIDATES).map(|entry| &*entry.name).collect();
@@ -178,7 +187,7 @@ impl Shelf {
     }
 
     /// The latest version of each name, in the order of the names.
-    pub(super) fn entries(&self, wants_refresh: bool) -> Result<Vec<Entry>> {
+    pub(super) fn latest(&self, wants_refresh: bool) -> Result<Reading> {
         let name = &self.source.name;
         let reading =
             self.reading(wants_refresh).with_context(|| format!("cannot read the source `{name}`"))?;
@@ -188,7 +197,10 @@ impl Shelf {
         let mut entries = reading.entries;
         entries.sort_by(|one, other| (one.kind, &one.name).cmp(&(other.kind, &other.name)));
         let names = entries.chunk_by(|one, other| (one.kind, &one.name) == (other.kind, &other.name));
-        Ok(names.filter_map(|versions| latest_of(versions).cloned()).collect())
+        Ok(Reading {
+            entries: names.filter_map(|versions| latest_of(versions).cloned()).collect(),
+            ..reading
+        })
     }
 
     fn reading(&self, wants_refresh: bool) -> Result<Reading> {

@@ -117,9 +117,10 @@ impl ListArguments {
         let (library, notes, mut all, mut faults) = (self.library()?, Notes::read()?, Vec::new(), Vec::new());
         for shelf in &library.shelves {
             let entries = shelf
-                .entries(self.refresh)
+                .latest(self.refresh)
                 .map_err(|fault| faults.push(format!("{fault:#}")))
-                .unwrap_or_default();
+                .unwrap_or_default()
+                .entries;
             let wanted = entries.into_iter().filter(|entry| entry.kind == Kind::Server && is_wanted(entry));
             all.extend(wanted.map(|entry| {
                 summary(&Found { entry, shelf: shelf.clone(), is_by_short_name: false }, &notes)

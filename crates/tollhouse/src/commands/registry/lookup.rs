@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use parking_lot::Mutex;
 use serde_json::{Map, Value, json};
-use tollhouse_config::{Environment, Resolution, Wanted};
-use tollhouse_registry::{Plan, Profile, Setting, Target, Wishes};
+use tollhouse_config::{Environment, Reach, Resolution, Wanted};
+use tollhouse_registry::{Plan, Profile, Setting, Target, Way, Wishes};
 
 use super::{Found, Library};
 
@@ -25,7 +25,8 @@ pub(crate) fn resolve(wanted: &Wanted) -> Resolution {
         wanted.keys.iter().filter_map(|key| key.strip_prefix(start)).map(str::to_owned).collect::<Vec<_>>()
     };
     let wishes = Wishes {
-        way: None,
+        way: sets("url").then_some(Way::Remote),
+        secrets: wanted.secret_inputs.clone(),
         avoids_images,
         inputs: wanted.inputs.iter().map(|(name, value)| (name.clone(), value.expose().to_owned())).collect(),
         variables: names("env."),
@@ -57,12 +58,19 @@ pub(crate) fn resolve(wanted: &Wanted) -> Resolution {
     }
     match &mut plan.target {
         Target::Hosted { index, .. } if sets("build.index") => *index = None,
-        Target::Remote { reach, .. } if sets("reach") => *reach = tollhouse_config::Reach::Public,
+        Target::Remote { reach, told, .. } if sets("url") => (*reach, *told) = (Reach::Public, Vec::new()),
         _ => {}
     }
-    let settings = settings_of(&found, &plan, sets("credentials"));
+    if sets("url") {
+        plan.distrust_addresses();
+    }
+    let mut settings = settings_of(&found, &plan, sets("credentials"));
+    if sets("url") {
+        // That address is the operator's own.
+        settings["reach"] = Value::Null;
+    }
     if !found.is_agreed(&plan).map_err(refuse)? {
-        let own = ["permissions", "build", "reach"]
+        let own = ["permissions", "build", "url"]
             .iter()
             .filter(|key| !settings[key].is_null())
             .map(|key| format!("`{key}: {}`", settings[key]));
@@ -110,7 +118,7 @@ fn settings_of(found: &Found, plan: &Plan, has_credentials: bool) -> Value {
             "path": path,
             "headers": map(&plan.headers),
         }),
-        Target::Remote { url, reach, oauth } => {
+        Target::Remote { url, reach, oauth, .. } => {
             let keys = [
                 ("issuer", "issuer"),
                 ("authorize_url", "authorization_url"),
@@ -119,6 +127,7 @@ fn settings_of(found: &Found, plan: &Plan, has_credentials: bool) -> Value {
                 ("scopes", "scopes"),
                 ("resource", "resource"),
                 ("oauth_params", "params"),
+                ("callback_port", "callback_port"),
             ];
             let known = keys
                 .into_iter()
@@ -132,17 +141,9 @@ fn settings_of(found: &Found, plan: &Plan, has_credentials: bool) -> Value {
 }
 
 fn permissions_of(profile: &Profile) -> Value {
-    let mounts = |is_writable| {
-        profile
-            .mounts
-            .iter()
-            .filter(|mount| mount.is_writable == is_writable)
-            .map(ToString::to_string)
-            .collect::<Vec<_>>()
-    };
+    let [read, write] = profile.paths();
     let ports = if profile.hosts.is_empty() { &[][..] } else { &profile.ports };
-    let mut permissions =
-        json!({"hosts": profile.hosts, "ports": ports, "read": mounts(false), "write": mounts(true)});
+    let mut permissions = json!({"hosts": profile.hosts, "ports": ports, "read": read, "write": write});
     permissions.as_object_mut().into_iter().for_each(|lists| lists.retain(|_, list| *list != json!([])));
     permissions
 }

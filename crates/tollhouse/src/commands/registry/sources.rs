@@ -159,8 +159,12 @@ impl Place {
             secret: self.secret.clone(),
             allows_private: self.allow_private_ip,
         };
-        let servers =
-            Shelf::of(&added)?.entries(true)?.iter().filter(|entry| entry.kind == Kind::Server).count();
+        let servers = Shelf::of(&added)?
+            .latest(true)?
+            .entries
+            .iter()
+            .filter(|entry| entry.kind == Kind::Server)
+            .count();
         terminal::print_message(&format!("The source {name} has {}.", counted(servers, "server")));
         Ok(added)
     }

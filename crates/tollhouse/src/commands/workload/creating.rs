@@ -12,8 +12,9 @@ use tollhouse_config::{Config, Document, Environment, Inputs, Package, Runtime};
 use tollhouse_secrets::SYSTEM_PREFIX;
 use tollhouse_workloads::{RunConfig, Store, Workload};
 
+use super::embedding::embed_files;
 use super::entry::{Choice, Chosen};
-use super::flags::{Flags, embed_files};
+use super::flags::Flags;
 use super::starting::{self, Launch};
 use super::{Secrets, inputs_of, load_in, preview, remote, reporter, stopping};
 use crate::cli::{Format, switch_with_value, wrong_usage};

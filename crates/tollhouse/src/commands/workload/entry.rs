@@ -83,9 +83,8 @@ impl Choice {
         }
         let mut answers: Vec<(String, String)> = Vec::new();
         for question in &plan.questions {
-            let stored = flags.secrets().find(|(_, target)| {
-                *target == question.name && question.is_secret && !plan.is_variable(target)
-            });
+            let stored =
+                flags.secrets().find(|(_, target)| *target == question.name && !plan.is_variable(target));
             let answer = match stored {
                 _ if answers.iter().any(|(name, _)| *name == question.name) => continue,
                 Some((secret, _)) => home::secret(secret)?,
@@ -202,18 +201,10 @@ impl Chosen {
             }
         }
         let Some(profile) = &plan.profile else { return };
-        let mounts = |is_writable| {
-            profile
-                .mounts
-                .iter()
-                .filter(|mount| mount.is_writable == is_writable)
-                .map(ToString::to_string)
-                .collect::<Vec<_>>()
-        };
+        let [read, write] = profile.paths();
         config["permission_profile_name_or_path"] = "registry".into();
         let own = &mut config["permission_profile"];
-        (own["name"], own["read"], own["write"]) =
-            ("registry".into(), json!(mounts(false)), json!(mounts(true)));
+        (own["name"], own["read"], own["write"]) = ("registry".into(), json!(read), json!(write));
         own["network"]["outbound"] = json!({"allow_host": profile.hosts, "allow_port": profile.ports});
     }
 }

@@ -226,9 +226,16 @@ impl Flags {
             .flat_map(Map::values)
             .filter_map(Value::as_object)
             .flat_map(Map::keys);
-        let has_token = credentials["remote_auth_config"]
-            .as_object()
-            .is_some_and(|block| block.keys().any(|key| key.starts_with("bearer_token")));
+        // ToolHive's variables go to whichever remote server is run.
+        let logins = [
+            ("bearer_token", "TOOLHIVE_REMOTE_AUTH_BEARER_TOKEN", "Authorization"),
+            ("client_secret", "TOOLHIVE_REMOTE_OAUTH_CLIENT_SECRET", "client secret"),
+        ];
+        let logins = logins.into_iter().filter(|(start, variable, _)| {
+            let mut keys = credentials["remote_auth_config"].as_object().into_iter().flat_map(Map::keys);
+            keys.any(|key| key.starts_with(start))
+                || std::env::var_os(variable).is_some_and(|value| !value.is_empty())
+        });
         Ok(Wishes {
             inputs: variables
                 .iter()
@@ -240,7 +247,8 @@ impl Flags {
                 .chain(self.secrets().map(|(_, target)| target))
                 .map(str::to_owned)
                 .collect(),
-            headers: headers.cloned().chain(has_token.then(|| "Authorization".to_owned())).collect(),
+            headers: headers.cloned().chain(logins.map(|(.., name)| name.to_owned())).collect(),
+            secrets: self.secrets().map(|(_, target)| target.to_owned()).collect(),
             has_profile: self.isolation.permission_profile.is_some(),
             ..Wishes::default()
         })
@@ -366,43 +374,6 @@ impl Packaging {
         };
         Ok(json!({"image": image, "runtime": self.runtime, "runtime_config": build}))
     }
-}
-
-/// Puts the files that `config` and the flags name into it, so that it is the same wherever it is run.
-pub(super) fn embed_files(
-    config: &mut RunConfig,
-    webhook_files: &[PathBuf],
-    environment: &Environment,
-) -> Result<()> {
-    for key in ["authz_config", "audit_config"] {
-        if let Some(path) = config.text(&format!("{key}_path")).filter(|_| config.0[key].is_null()) {
-            config.0[key] = Document::read(path.as_ref(), environment)?.1;
-        }
-    }
-    for path in webhook_files {
-        let lists = Document::read(path, environment)?.1;
-        for (kind, hooks) in
-            lists.as_object().into_iter().flatten().map(|(kind, hooks)| (kind.to_ascii_lowercase(), hooks))
-        {
-            let Some(mut hooks) =
-                hooks.as_array().filter(|_| matches!(&*kind, "validating" | "mutating")).cloned()
-            else {
-                continue;
-            };
-            let settings =
-                hooks.iter_mut().filter_map(|hook| hook.get_mut("tls_config")?.as_object_mut()).flatten();
-            for (_, file) in settings.filter(|(key, _)| key.ends_with("_path")) {
-                let beside = path.with_file_name(file.as_str().unwrap_or_default());
-                let found = [Path::new(file.as_str().unwrap_or_default()), &beside]
-                    .into_iter()
-                    .find(|path| path.is_file());
-                *file = found.map(std::path::absolute).transpose()?.map_or(file.clone(), |path| json!(path));
-            }
-            let list = &mut config.0[format!("{kind}_webhooks")];
-            *list = [list.as_array().cloned().unwrap_or_default(), hooks].concat().into();
-        }
-    }
-    Ok(())
 }
 
 fn overrides(path: &Path, environment: &Environment) -> Result<Value> {

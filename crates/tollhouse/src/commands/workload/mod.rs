@@ -2,6 +2,7 @@
 
 mod build;
 mod creating;
+mod embedding;
 mod entry;
 mod export;
 mod flags;

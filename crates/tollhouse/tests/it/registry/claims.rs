@@ -236,6 +236,7 @@ fn without_roles_a_token_allows_everything_but_the_gateway_s_files_and_addresses
             serving(json!({"sources": [{"name": "pushed", "managed": {}, "claims": {"org": "acme"}}]}));
         config["auth"] = ann_and_bob();
         let gateway = store.project(config).serve();
+        gateway.logged(&["every caller with a token may change the registry"]);
         assert_eq!(
             [publish(&gateway, "", "1", Value::Null), publish(&gateway, "ann", "1", json!({"org": "x"}))],
             [401, 201]
@@ -263,4 +264,23 @@ fn without_roles_a_token_allows_everything_but_the_gateway_s_files_and_addresses
         }
     }
     assert!(listener.calls().is_empty());
+}
+
+#[test]
+fn a_caller_does_not_inherit_the_entries_of_a_source_that_the_configuration_has_dropped() {
+    let mut config = serving(
+        json!({"sources": [inline("old", &[server("a.b/private", "1")])], "roles": {"manage_sources": [{"sub": "bob"}]}}),
+    );
+    config["auth"] = ann_and_bob();
+    let gateway = Gateway::start(&config);
+    assert_eq!(await_phase(&gateway, "old", "Complete")["serverCount"], 1);
+    config["registry"]["sources"] = json!([]);
+    gateway.reload(&config);
+    assert_eq!(
+        ask(&gateway, "bob", "PUT /v1/sources/old", json!({"file": {"data": "x"}, "claims": {"sub": "bob"}}))
+            .status,
+        201
+    );
+    await_phase(&gateway, "old", "Failed");
+    assert_eq!(get(&gateway, "bob", "/v1/sources/old/entries").json["entries"], json!([]));
 }

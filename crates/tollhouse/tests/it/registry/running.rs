@@ -151,7 +151,10 @@ fn a_remote_gets_its_headers_and_this_machine_is_reached_only_by_consent() {
     assert_eq!(site.files_with("the-secret"), "");
 
     site.write("tollhouse.yaml", json!({"servers": {"s": {"registry": "far", "inputs": {"key": "k"}}}}));
-    site.ok("check");
+    assert_has(site.run("check").failure(), r#"write `url: "https://mcp.example.com/mcp"`"#);
+    let with_token =
+        Output::of(site.command("run far --dry-run").env("TOOLHIVE_REMOTE_AUTH_BEARER_TOKEN", "t"), "");
+    assert_has(with_token.success(), "be sent your Authorization at https://mcp.example.com");
     site.write("tollhouse.yaml", json!({"servers": {"s": {"registry": "far"}, "t": {"registry": "none"}}}));
     let faults = site.run("check").failure();
     assert_has(&faults, "`a.b/far` needs `key`");
@@ -178,7 +181,7 @@ fn a_file_takes_entries_from_its_own_sources_and_has_to_write_out_what_is_elevat
     let gateway = Gateway::start(&config);
     assert_eq!(ask(&gateway, ADMIN, "POST /v1/entries", json!({"server": near})).status, 201);
     config["servers"] =
-        json!({"n": {"registry": "near", "reach": "any"}, "off": {"registry": "none", "enabled": false}});
+        json!({"n": {"registry": "near", "url": peer.url()}, "off": {"registry": "none", "enabled": false}});
     gateway.reload(&config);
     gateway.client(Era::Session).call("echo", json!({})).result();
     assert_eq!(peer.wait_for("echo").headers["x-text"], "${GATEWAY_SECRET}");
@@ -225,6 +228,8 @@ fn names_are_looked_up_in_order_and_hits_are_grouped_by_source() {
     );
     assert_lacks(text, "\u{1b}");
 
+    site.write("team.json", catalog(&[server("a.b/calc", "^1")]));
+    assert_has(site.run("run calc --dry-run").failure(), "has `a.b/calc` as deleted or with a fault");
     std::fs::remove_file(site.path("team.json")).unwrap();
     assert_has(site.run("run calc --dry-run").failure(), "cannot read the source `team`");
     site.ok("registry remove team");

@@ -169,6 +169,12 @@ fn a_change_needs_a_credential_and_a_sound_body() {
         ("POST /v1/entries", json!({"server": entry["server"], "skill": skill}), 400, "exactly one of"),
         ("POST /v1/entries", json!({"server": server("a.b/-c", "1")}), 400, "/server/name"),
         ("POST /v1/entries", json!({"server": server("a.b/c", "^1")}), 400, "exact version"),
+        (
+            "POST /v1/entries",
+            json!({"server": {"name": "a.b/c", "version": "1", "description": "d", "websiteUrl": 5}}),
+            400,
+            "must be text",
+        ),
         ("POST /v1/entries", json!({"server": entry["server"], "claims": {"a": []}}), 400, "the claim `a`"),
         ("DELETE /v1/entries/tool/a/versions/1", Value::Null, 400, "the type must be"),
         ("PUT /v1/sources/Big", json!({"managed": {}}), 400, "DNS label"),
