@@ -29,6 +29,8 @@ pub struct Program {
     pub(crate) processes: Processes,
     pub(crate) reporter: Reporter,
     pub(crate) gate: Arc<Gate>,
+    /// Held by the copy whose container is called after the server. When that has gone, the next takes it.
+    pub(crate) container_name: Mutex<()>,
     prepared: Mutex<Option<Arc<Prepared>>>,
     publisher: Publisher,
 }
@@ -79,6 +81,7 @@ impl Program {
             permissions,
             processes: processes.clone(),
             reporter,
+            container_name: Mutex::default(),
             prepared: Mutex::default(),
             publisher: Publisher::default(),
         })

@@ -16,7 +16,9 @@ use std::sync::Arc;
 use bollard::container::LogOutput;
 use bollard::errors::Error as EngineError;
 use bollard::models::ContainerCreateBody;
-use bollard::query_parameters::{AttachContainerOptions, CreateContainerOptions, KillContainerOptions};
+use bollard::query_parameters::{
+    AttachContainerOptions, CreateContainerOptions, KillContainerOptions, RenameContainerOptions,
+};
 use futures_util::StreamExt;
 use tokio::io::{AsyncReadExt, AsyncWrite, AsyncWriteExt, DuplexStream};
 use tokio::sync::oneshot;
@@ -48,7 +50,8 @@ pub(crate) struct Prepared {
 /// The containers of one running copy, the server last.
 struct Containers {
     engine: Engine,
-    ids: Vec<String>,
+    /// Each one's id, and the name that it should have.
+    all: Vec<(String, String)>,
 }
 
 struct Pipes {
@@ -106,15 +109,26 @@ async fn keep(
     keeper: Keeper,
     started: oneshot::Sender<Result<(Pipes, Route)>>,
 ) {
-    let mut containers = Containers { engine: prepared.engine.clone(), ids: Vec::new() };
+    let mut containers = Containers { engine: prepared.engine.clone(), all: Vec::new() };
     let sweeper = match Sweeper::of(&prepared.engine) {
         Ok(sweeper) => sweeper,
         Err(error) => return drop(started.send(Err(error))),
     };
-    let outcome = containers.start(program, prepared, &sweeper.owner).await;
+    let mut name = program.container_name.try_lock().ok();
+    let outcome = containers.start(program.clone(), prepared, &sweeper.owner, name.is_some()).await;
     if outcome.is_ok() {
         let _ = started.send(outcome);
-        keeper.exited.send_replace(containers.attend(&keeper).await);
+        let inheriting = async {
+            if name.is_none() {
+                name = Some(program.container_name.lock().await);
+                containers.take_names().await;
+            }
+            std::future::pending().await
+        };
+        keeper.exited.send_replace(tokio::select! {
+            status = containers.attend(&keeper) => status,
+            never = inheriting => never,
+        });
         containers.remove().await;
     } else {
         containers.remove().await;
@@ -128,13 +142,18 @@ impl Containers {
         program: Arc<Program>,
         prepared: Prepared,
         owner: &str,
+        is_named: bool,
     ) -> Result<(Pipes, Route)> {
         let (own, relay_image, label) = (program.clone(), prepared.relay_image.clone(), owner.to_owned());
         let mut body = blocking(move || settings::of_server(&own, &prepared, &label)).await?;
         let mut route = None;
         if let Some(image) = relay_image {
             let (id, mut pipes) = self
-                .run(&format!("{}-egress", program.name), settings::of_relay(&program, &image, owner))
+                .run(
+                    &format!("{}-egress", program.name),
+                    is_named,
+                    settings::of_relay(&program, &image, owner),
+                )
                 .await?;
             match program.gate.attend(tokio::io::join(pipes.stdout, pipes.stdin)).await {
                 Ok(relay) => route = Some(Route::Relay(relay)),
@@ -146,7 +165,7 @@ impl Containers {
             }
             body.host_config.get_or_insert_default().network_mode = Some(format!("container:{id}"));
         }
-        let (id, pipes) = self.run(&program.name, body).await?;
+        let (id, pipes) = self.run(&program.name, is_named, body).await?;
         Ok(match route {
             Some(route) => (pipes, route),
             None if program.permissions.network.as_deref() == Some("host") => (pipes, Route::Loopback),
@@ -154,8 +173,13 @@ impl Containers {
         })
     }
 
-    /// Further copies get a suffix to their name.
-    async fn run(&mut self, name: &str, body: ContainerCreateBody) -> Result<(String, Pipes)> {
+    /// Its name gets a suffix while another copy has it, or if it is someone else's.
+    async fn run(
+        &mut self,
+        name: &str,
+        is_named: bool,
+        body: ContainerCreateBody,
+    ) -> Result<(String, Pipes)> {
         let api = &self.engine.api;
         let name = name.replace(|c: char| !c.is_ascii_alphanumeric() && !"_.-".contains(c), "-");
         let create = |name| {
@@ -164,14 +188,13 @@ impl Containers {
                 body.clone(),
             )
         };
-        let created = match create(name.clone()).await {
-            Err(error) if status(&error).is_some() => {
-                create(format!("mcp-{name}-{:.8}", uuid::Uuid::new_v4().simple().to_string())).await
-            }
+        let suffixed = format!("mcp-{name}-{:.8}", uuid::Uuid::new_v4().simple().to_string());
+        let created = match create(if is_named { name.clone() } else { suffixed.clone() }).await {
+            Err(error) if is_named && status(&error).is_some() => create(suffixed).await,
             created => created,
         };
         let id = created.map_err(cause).explain("cannot create its container")?.id;
-        self.ids.push(id.clone());
+        self.all.push((id.clone(), name));
         let all = AttachContainerOptions {
             detach_keys: Some(String::new()),
             logs: false,
@@ -199,6 +222,12 @@ impl Containers {
         Ok((id, Pipes { stdin: attached.input, stdout, stderr }))
     }
 
+    async fn take_names(&self) {
+        for (id, name) in &self.all {
+            let _ = self.engine.api.rename_container(id, RenameContainerOptions { name: name.clone() }).await;
+        }
+    }
+
     async fn forwarded_ports(&self, id: &str) -> Option<HashMap<u16, u16>> {
         let ports = self.engine.api.inspect_container(id, None).await.ok()?.network_settings?.ports?;
         let pairs = ports.into_iter().filter_map(|(inside, outside)| {
@@ -212,7 +241,7 @@ impl Containers {
 
     /// Returns when the server has ended, or has had its time to.
     async fn attend(&self, keeper: &Keeper) -> Option<ExitStatus> {
-        let (api, id) = (&self.engine.api, self.ids.last()?);
+        let (api, id) = (&self.engine.api, &self.all.last()?.0);
         let mut ended = pin!(async {
             match api.wait_container(id, None).next().await? {
                 Err(EngineError::DockerContainerWaitError { code, .. }) => {
@@ -233,7 +262,7 @@ impl Containers {
     }
 
     async fn remove(&self) {
-        for id in self.ids.iter().rev() {
+        for (id, _) in self.all.iter().rev() {
             if let Err(error) = self.engine.remove(id).await {
                 tracing::warn!("{error}");
             }

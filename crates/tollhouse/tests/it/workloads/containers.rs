@@ -119,12 +119,33 @@ fn each_scheme_is_built_once_and_runs_as_no_root() {
         );
         started.success();
         assert_has(site.client(base).call(tool, arguments).said(), expected);
-        assert_eq!(ground.get(&format!("/containers/{base}/json"))["Config"]["User"], "appuser");
+        // A server that is slow to start is started twice, and the second copy then takes over the name.
+        eventually("the container has its name and user", || {
+            ground.get(&format!("/containers/{base}/json"))["Config"]["User"] == "appuser"
+        });
     }
     assert_eq!(site.run("export go -").json()["runtime"], "container");
     let restarted = site.run("restart go");
     assert_lacks(&restarted.stderr, "Building");
     restarted.success();
+}
+
+#[test]
+fn the_copy_that_is_left_takes_over_the_container_s_name() {
+    for ground in [Ground::docker(), Ground::podman()] {
+        let server = json!({"image": FILESYSTEM, "args": ["/tmp"], "instances": "per_session"});
+        let project = Project::new(json!({"servers": {"heir": server}}));
+        let gateway = project.variable("TOOLHIVE_DOCKER_SOCKET", &ground.socket).serve();
+        let clients = [(); 2].map(|()| gateway.client(Era::Session));
+        for client in &clients {
+            assert_has(client.call("list_allowed_directories", json!({})).said(), "/tmp");
+        }
+        let named = || ground.get("/containers/heir/json")["Id"].as_str().map(str::to_owned);
+        eventually("a copy has the name", || named().is_some());
+        let first = named();
+        clients[0].send("DELETE", "").finish();
+        eventually("another copy has it", || named().is_some_and(|id| Some(id) != first));
+    }
 }
 
 #[test]
