@@ -86,10 +86,10 @@ impl Realms {
         let mut endpoints = config.endpoints();
         if let Some(registry) = &config.registry {
             realms.add_issuers(&registry.issuers, earlier).map_err(SetupError)?;
-            endpoints.extend(
-                (registry.issuers.is_empty() && !config.gateways.is_empty()).then(|| config.top_endpoint()),
-            );
         }
+        let has_other_callers = config.has_llm_proxy()
+            || config.registry.as_ref().is_some_and(|registry| registry.issuers.is_empty());
+        endpoints.extend((has_other_callers && !config.gateways.is_empty()).then(|| config.top_endpoint()));
         realms.add_endpoints(&endpoints, earlier).map_err(SetupError)?;
         for (name, server) in
             config.servers.iter().filter(|(_, server)| server.enabled && server.speaks_http())

@@ -14,6 +14,7 @@ mod gateway;
 mod http;
 mod identity;
 mod load;
+mod models;
 mod nginx;
 mod offer;
 mod process;
@@ -49,7 +50,7 @@ struct Options {
     #[arg(long, value_name = "N", default_value_t = 3, value_parser = value_parser!(u32).range(1..=100))]
     rounds: u32,
     /// Runs only this case. May be repeated.
-    #[arg(long, value_name = "NAME", value_parser = PossibleValuesParser::new(CASES.iter().map(|case| case.name).chain([auditing::COST, auditing::QUERY, checking::HOOK, checking::GUARDS, identity::JWT, workloads::START, workloads::IDLE, replicas::CALL, replicas::SESSIONS, catalog::NAME])))]
+    #[arg(long, value_name = "NAME", value_parser = PossibleValuesParser::new(CASES.iter().map(|case| case.name).chain([auditing::COST, auditing::QUERY, checking::HOOK, checking::GUARDS, identity::JWT, workloads::START, workloads::IDLE, replicas::CALL, replicas::SESSIONS, catalog::NAME, models::NAME])))]
     only: Vec<String>,
     /// How to print the report.
     #[arg(long, value_enum, default_value_t = Format::Table)]
@@ -155,6 +156,14 @@ async fn run(options: Options) -> Result<()> {
     if let Some(program) = settings.gateway.as_ref().filter(|_| is_wanted(catalog::NAME)) {
         writeln!(stderr(), "Measuring {}: a sync, a page and a search of many entries", catalog::NAME)?;
         report.measures.extend(catalog::measure(program).await?);
+    }
+    if let Some(program) = settings.gateway.as_ref().filter(|_| is_wanted(models::NAME)) {
+        writeln!(
+            stderr(),
+            "Measuring {}: the proxy's time to the first token, and ten policies",
+            models::NAME
+        )?;
+        report.measures.extend(models::measure(program, &settings).await?);
     }
     match options.format {
         Format::Table => write!(stdout(), "{report}")?,

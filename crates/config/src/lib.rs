@@ -47,12 +47,13 @@ pub use crate::model::{
     Action, Admin, Alerts, Audit, Auth, AuthServer, AwsSts, Build, Capture, CircuitBreaker, ClaimMapping,
     ClientCredentials, ClientDocuments, Config, Credentials, DecisionPoint, Dialect, Direction, Durability,
     Endpoint, Events, FilterSelector, Gateway, Glob, Guard, Health, Hook, HostRule, Hosts, HttpMethod,
-    IdentityFields, InjectedClaim, Instances, KnownClient, LimitRefusal, Limits, Listen, Mode, Mount,
-    MountSource, Names, Naming, Oauth, Oidc, OnFailure, Package, PartialFailure, Paths, Permissions, Policy,
-    Ports, Protocol, Provider, Published, Question, RateLimit, Reach, Redis, RedisUrl, Registration,
-    RoleMapping, Runtime, Scheme, Secret, Selector, SelfRegistration, Sentinel, Server, SessionStore,
-    Sharing, Signal, Storage, Strategy, SubjectTokenType, Telemetry, Tls, Token, TokenExchange, TokenFields,
-    ToolOverride, Tools, Topology, Transport, Userinfo, UserinfoMethod, WithoutStore,
+    IdentityFields, InjectedClaim, Instances, Judged, Judging, KnownClient, LimitRefusal, Limits, Listen,
+    Llm, LlmApi, LlmProvider, MessagePolicy, Mode, Mount, MountSource, Names, Naming, Oauth, Oidc, OnFailure,
+    OnViolation, Package, PartialFailure, Paths, Permissions, Policy, Ports, Protocol, Provider, Published,
+    Question, RateLimit, Reach, Redis, RedisUrl, Registration, RoleMapping, Runtime, Scheme, Secret,
+    Selector, SelfRegistration, Sentinel, Server, SessionStore, Sharing, Signal, Storage, Strategy,
+    SubjectTokenType, Telemetry, Tls, Token, TokenExchange, TokenFields, ToolOverride, Tools, Topology,
+    Transport, Unchecked, Userinfo, UserinfoMethod, WithoutStore,
 };
 pub use crate::report::{Diagnostic, Position, Report, Severity};
 pub use crate::rules::read_env_file;

@@ -13,6 +13,7 @@ use tollhouse_auth::{Premises, Realms};
 use tollhouse_cluster::Cluster;
 use tollhouse_config::Config;
 use tollhouse_observe::Observer;
+use tollhouse_policy::Archive;
 use tollhouse_upstream::{Context, Party};
 
 use crate::backend::{Accounts, Backend, Of};
@@ -46,6 +47,7 @@ pub struct Gateway {
     pub(crate) handed_over: CancellationToken,
     pub(crate) accounts: Accounts,
     pub(crate) observer: Arc<Observer>,
+    archive: Arc<Archive>,
     annex: OnceLock<Arc<dyn Annex>>,
 }
 
@@ -70,13 +72,14 @@ impl Gateway {
         let cluster = if let Company::Replica(cluster) = company { Some(cluster) } else { None };
         let memory = Memory::new(redis, cluster.as_deref()).ok_or(SetupError::NoRandomness)?;
         let realms = Realms::new(&config, &premises, None)?;
+        let archive = Archive::new(&config.storage, premises.vault.state_folder());
         Ok(Arc::new(Self {
             snapshot: ArcSwap::from_pointee(Snapshot::new(
                 config,
                 realms,
                 &context,
                 &observer,
-                &memory.buckets,
+                (&memory.buckets, &archive),
                 &[],
             )?),
             sessions: Sessions::new(cluster.as_ref()),
@@ -90,15 +93,19 @@ impl Gateway {
             context,
             premises,
             accounts: Accounts::default(),
+            archive,
             annex: OnceLock::new(),
             observer,
         }))
     }
 
-    /// Opens the database now if sign-ins are kept there, so that a fault shows at the start.
-    pub async fn open_vault(&self) -> Result<(), tollhouse_store::StoreError> {
+    /// Opens the database now if sign-ins or message policies are kept there, so that a fault shows at the start.
+    pub async fn open_database(&self) -> Result<(), tollhouse_store::StoreError> {
         if self.snapshot().realms.needs_vault() {
             self.premises.vault.keys().await?;
+        }
+        if self.snapshot().config.judging().is_some() {
+            self.archive.open().await?;
         }
         Ok(())
     }
@@ -106,6 +113,13 @@ impl Gateway {
     /// It serves while the configuration has `registry`.
     pub fn add_registry(&self, annex: Arc<dyn Annex>) {
         self.annex.get_or_init(|| annex);
+    }
+
+    /// The URLs of the LLM proxy start with these.
+    pub fn model_paths(&self) -> Vec<String> {
+        let snapshot = self.snapshot();
+        let providers = snapshot.config.llm.iter().flat_map(|llm| &llm.providers);
+        providers.filter(|(_, provider)| provider.proxy).map(|(name, _)| format!("/llm/{name}")).collect()
     }
 
     pub(crate) fn annex(&self, path: &str) -> Option<Arc<dyn Annex>> {
@@ -144,7 +158,7 @@ impl Gateway {
 
     /// Puts `config` in force for every request from now on. Sessions, calls in flight and the instances of
     /// unchanged servers go on. On failure nothing has changed.
-    pub fn reload(&self, config: Config) -> Result<(), SetupError> {
+    pub async fn reload(&self, config: Config) -> Result<(), SetupError> {
         let old = self.snapshot.load_full();
         // Otherwise a file meant for loopback, which needs no `auth`, could come into force on an open port.
         if config.listen != old.config.listen || config.tls.is_some() != old.tls.is_some() {
@@ -153,13 +167,16 @@ impl Gateway {
         if let Some(key) = Observer::fixed_setting(&old.config, &config) {
             return Err(SetupError::FixedSetting(key));
         }
+        if config.judging().is_some() {
+            self.archive.open().await?;
+        }
         let realms = Realms::new(&config, &self.premises, Some(&old.realms))?;
         let new = Arc::new(Snapshot::new(
             config,
             realms,
             &self.context,
             &self.observer,
-            &self.memory.buckets,
+            (&self.memory.buckets, &self.archive),
             &old.backends,
         )?);
         self.observer.reconfigure(&new.config)?;

@@ -25,7 +25,9 @@ impl Secrets {
         let headers = [&telemetry.headers, &telemetry.traces.headers, &telemetry.metrics.headers]
             .into_iter()
             .flat_map(|headers| headers.values());
+        let providers = config.llm.iter().flat_map(|llm| llm.providers.values());
         let own = tokens.map(|token| &token.token).chain(&admin.token).chain(&storage.key).chain(headers);
+        let own = own.chain(providers.clone().flat_map(|provider| &provider.key));
         // Without a scheme such as `Bearer`.
         let mut certain: Vec<String> =
             own.filter_map(|secret| secret.expose().split_whitespace().last()).map(str::to_owned).collect();
@@ -70,6 +72,7 @@ impl Secrets {
             .map(|point| (Some(point.url.clone()), &point.headers));
         let remotes = of_hooks
             .chain(of_points)
+            .chain(providers.map(|provider| (Some(provider.url.clone()), &provider.headers)))
             .chain(config.alerts.iter().map(|alerts| (Some(alerts.url.clone()), &alerts.headers)));
         let remotes: Vec<Server> = remotes
             .map(|(url, headers)| Server { url, headers: headers.clone(), ..Server::default() })

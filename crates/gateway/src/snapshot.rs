@@ -5,9 +5,10 @@ use std::sync::Arc;
 use tokio_rustls::TlsAcceptor;
 use tollhouse_auth::Realms;
 use tollhouse_config::{Config, Report};
+use tollhouse_llm::{Provider, Providers};
 use tollhouse_net::tls::{self, TlsError};
 use tollhouse_observe::Observer;
-use tollhouse_policy::{Buckets, Checks, Surroundings};
+use tollhouse_policy::{Archive, Buckets, Checks, Surroundings};
 use tollhouse_upstream::Context;
 use tollhouse_wire::Limits;
 
@@ -20,6 +21,9 @@ pub(crate) struct Snapshot {
     pub(crate) config: Arc<Config>,
     pub(crate) backends: Vec<Backend>,
     pub(crate) endpoints: Vec<Arc<Endpoint>>,
+    pub(crate) providers: Providers,
+    /// Who the LLM proxy's callers are, and its rules. It is there if that serves any provider.
+    pub(crate) of_models: Option<Arc<Endpoint>>,
     pub(crate) realms: Arc<Realms>,
     pub(crate) origins: Origins,
     pub(crate) tls: Option<TlsAcceptor>,
@@ -37,6 +41,10 @@ pub enum SetupError {
     Checks(#[from] tollhouse_policy::Unusable),
     #[error(transparent)]
     Observer(#[from] tollhouse_observe::SetupError),
+    #[error("{0}")]
+    Provider(String),
+    #[error(transparent)]
+    Store(#[from] tollhouse_store::StoreError),
     #[error("cannot use `tls`: {0}")]
     Tls(#[from] TlsError),
     #[error("changing `listen`, or turning `tls` on or off, takes a restart")]
@@ -56,7 +64,7 @@ impl Snapshot {
         realms: Realms,
         context: &Context,
         observer: &Arc<Observer>,
-        buckets: &Arc<Buckets>,
+        (buckets, archive): (&Arc<Buckets>, &Arc<Archive>),
         running: &[Backend],
     ) -> Result<Self, SetupError> {
         let (config, realms) = (Arc::new(config), Arc::new(realms));
@@ -72,9 +80,18 @@ impl Snapshot {
         let mask = Arc::new(secrets.mask().ok_or(SetupError::TooManySecrets)?);
         let filter_server =
             &|name: &str| backends.iter().find(|backend| backend.name() == name).map(Backend::as_filter);
+        let providers = config
+            .llm
+            .as_ref()
+            .map(Provider::all)
+            .transpose()
+            .map_err(SetupError::Provider)?
+            .unwrap_or_default();
         let checks = Checks::new(
             &config,
             &Surroundings { secrets: secrets.withheld(), filter_server, buckets: buckets.clone() },
+            &providers,
+            archive,
         )?;
         let common = Common {
             config: &config,
@@ -85,13 +102,27 @@ impl Snapshot {
             observer,
             mask: &mask,
         };
-        let endpoints = settings
+        let endpoints: Vec<Arc<Endpoint>> = settings
             .into_iter()
             .map(|settings| Endpoint::new(settings, &common).map(Arc::new))
             .collect::<Result<_, _>>()?;
+        let of_models = match endpoints.first() {
+            _ if !config.has_llm_proxy() => None,
+            Some(only) if only.name.is_none() => Some(only.clone()),
+            _ => Some(Arc::new(Endpoint::new(config.top_endpoint(), &common)?)),
+        };
         let tls =
             config.tls.as_ref().map(|files| tls::acceptor(&files.cert_file, &files.key_file)).transpose()?;
-        Ok(Self { origins: Origins::new(&config), config, realms, backends, endpoints, tls })
+        Ok(Self {
+            origins: Origins::new(&config),
+            config,
+            realms,
+            backends,
+            endpoints,
+            providers,
+            of_models,
+            tls,
+        })
     }
 
     pub(crate) fn endpoint(&self, name: Option<&str>) -> Option<&Arc<Endpoint>> {

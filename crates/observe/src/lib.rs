@@ -16,5 +16,5 @@ mod trace;
 pub use mask::Mask;
 pub use metrics::{Gauge, InFlight, ServerState};
 pub use observer::{Observer, Receipt, SetupError};
-pub use request::{Caller, Check, ClientInfo, Http, Kind, Leg, Outcome, Request, Target, Upstream};
+pub use request::{Caller, Check, ClientInfo, Http, Kind, Leg, Outcome, Request, Target, Tokens, Upstream};
 pub use trace::{Merging, Trace};

@@ -46,6 +46,7 @@ pub struct Request<'a> {
     /// In the gateway's own words. A server's may quote the arguments.
     pub detail: &'a str,
     pub checks: &'a [Check<'a>],
+    pub tokens: &'a [Tokens<'a>],
     pub leg: Option<&'a Leg>,
     pub trace: Option<&'a Trace>,
     /// These two are there only if the observer wants them.
@@ -67,6 +68,8 @@ pub enum Kind {
     Stream,
     /// No client sent it: a server's question, or what the gateway does for a subscription or a task.
     Aside,
+    /// A request to the LLM proxy. Its upstream is the provider, and its target the model.
+    Model,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -114,7 +117,7 @@ pub struct ClientInfo {
 /// The tool, prompt or resource.
 #[derive(Clone, Copy, Default)]
 pub struct Target<'a> {
-    /// `tool`, `prompt`, `resource`, or empty.
+    /// `tool`, `prompt`, `resource`, `model`, or empty.
     pub kind: &'static str,
     pub name: &'a str,
     pub own_name: &'a str,
@@ -140,7 +143,7 @@ pub struct Check<'a> {
     pub is_enforced: bool,
     pub rule: &'a str,
     pub comment: &'a str,
-    /// One of a few words, for why a hook gave no verdict or a limit could not count.
+    /// One of a few words, for why a hook or a judge gave no verdict or a limit could not count.
     pub reason: &'static str,
     /// The text of a JSON object that a hook wants on the record, or empty.
     pub data: &'a str,
@@ -156,6 +159,16 @@ impl Check<'_> {
     pub(crate) fn lacked_store(&self) -> bool {
         self.name == "rate_limit" && !self.reason.is_empty()
     }
+}
+
+/// What a language model has counted for one call.
+pub struct Tokens<'a> {
+    pub provider: &'a str,
+    pub model: &'a str,
+    pub input: u64,
+    pub output: u64,
+    /// They are the gateway's, and not the caller's.
+    pub is_of_judge: bool,
 }
 
 /// The part of a request that was spent at its server.

@@ -1,13 +1,15 @@
-//! The hooks, guards and rate limits of one configuration. Endpoints share those of the top level.
+//! The hooks, guards, rate limits and message policies of one configuration. Endpoints share those of the top level.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 
 use tollhouse_config::{self as config, Config};
+use tollhouse_llm::Providers;
 
 use crate::guard::Guard;
 use crate::hooks::{FilterServer, Hook};
 use crate::limits::{Buckets, Limit};
+use crate::messages::{Archive, Court, MessagePolicy};
 use crate::step::Step;
 
 #[derive(Default)]
@@ -15,6 +17,8 @@ pub struct Checks {
     /// By the name of the gateway that has them.
     scopes: HashMap<Option<String>, Scope>,
     pub(crate) buckets: Arc<Buckets>,
+    /// There if a judge is.
+    pub(crate) court: Option<Arc<Court>>,
 }
 
 /// Why checks that are written rightly cannot be set up.
@@ -38,18 +42,25 @@ pub(crate) struct Scope {
     pub(crate) hooks: Vec<(Step, bool)>,
     pub(crate) guards: Vec<(Step, Arc<Guard>)>,
     pub(crate) limits: Vec<Limit>,
+    pub(crate) message_policies: Vec<Arc<MessagePolicy>>,
     /// Whether any of them is about certain tools, prompts or resources.
     pub(crate) names_items: bool,
 }
 
 impl Checks {
     /// It contacts nothing.
-    pub fn new(config: &Config, surroundings: &Surroundings) -> Result<Self, Unusable> {
+    pub fn new(
+        config: &Config,
+        surroundings: &Surroundings,
+        providers: &Providers,
+        archive: &Arc<Archive>,
+    ) -> Result<Self, Unusable> {
         let mut faults = Vec::new();
         let mut compile = |name: Option<&String>,
                            hooks: &[config::Hook],
                            guards: &[config::Guard],
-                           limits: &[config::RateLimit]| {
+                           limits: &[config::RateLimit],
+                           policies: &[config::MessagePolicy]| {
             let mut scope = Scope::default();
             for settings in hooks.iter().filter(|hook| hook.enabled) {
                 scope.names_items |=
@@ -67,6 +78,10 @@ impl Checks {
             }
             scope.limits =
                 limits.iter().filter(|limit| limit.enabled).map(|limit| Limit::new(limit, name)).collect();
+            for settings in policies.iter().filter(|policy| policy.enabled) {
+                scope.names_items |= settings.selector.names_items();
+                scope.message_policies.push(Arc::new(MessagePolicy::written(settings)));
+            }
             let steps =
                 scope.hooks.iter().map(|(step, _)| step).chain(scope.guards.iter().map(|(step, _)| step));
             let mut selectors = steps
@@ -75,13 +90,23 @@ impl Checks {
             scope.names_items |= selectors.any(crate::selector::Selector::names_items);
             (name.cloned(), scope)
         };
-        let mut scopes = HashMap::from([compile(None, &config.hooks, &config.guards, &config.rate_limits)]);
+        let mut scopes = HashMap::from([compile(
+            None,
+            &config.hooks,
+            &config.guards,
+            &config.rate_limits,
+            &config.message_policies,
+        )]);
         let gateways = config.gateways.iter();
-        scopes.extend(
-            gateways.map(|(name, own)| compile(Some(name), &own.hooks, &own.guards, &own.rate_limits)),
-        );
+        scopes.extend(gateways.map(|(name, own)| {
+            compile(Some(name), &own.hooks, &own.guards, &own.rate_limits, &own.message_policies)
+        }));
         if faults.is_empty() {
-            Ok(Self { scopes, buckets: surroundings.buckets.clone() })
+            Ok(Self {
+                scopes,
+                buckets: surroundings.buckets.clone(),
+                court: Court::new(config, providers, archive).map(Arc::new),
+            })
         } else {
             Err(Unusable(faults.into_iter().map(|fault| fault.0).collect::<Vec<_>>().join(". ")))
         }

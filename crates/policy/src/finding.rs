@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use tokio::task::JoinHandle;
+use tollhouse_llm::Spent;
 use tollhouse_wire::Message;
 
 use crate::check::Stage;
@@ -14,6 +15,8 @@ pub struct Findings {
     /// Those of hooks that are only observed, and so are not waited for.
     pub pending: Vec<JoinHandle<Finding>>,
     pub versions: Option<Box<Versions>>,
+    /// The judge's tokens.
+    pub spent: Vec<Spent>,
 }
 
 /// None of them holds what a guard took out, or an argument that the operator fixed.
@@ -45,7 +48,7 @@ pub struct Note {
     /// The rule within the check that decided.
     pub rule: Option<Arc<str>>,
     pub comment: Option<String>,
-    /// One of a few words, for why a hook gave no verdict or a limit could not count.
+    /// One of a few words, for why a hook or a judge gave no verdict or a limit could not count.
     pub reason: &'static str,
     /// The text of a JSON object that a hook wants on the record.
     pub data: Option<String>,

@@ -8,6 +8,7 @@ use aws_lc_rs::digest::{SHA256, digest};
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
+use tollhouse_auth::Caller;
 use tollhouse_config::{Glob, LimitRefusal, RateLimit, Sharing, WithoutStore};
 use tollhouse_store::shelf::Shelf;
 use tollhouse_store::{Bucket, Outage, Patience, Redis};
@@ -17,7 +18,7 @@ use crate::call::{Call, Sender};
 use crate::check::{Check, Judgement, Passage, Verdict};
 use crate::finding::Note;
 use crate::refusal::{Form, Refusal};
-use crate::selector::Selector;
+use crate::selector::{Selector, Site};
 
 /// Of buckets that are not full. Beyond it, a caller who would need another has to wait.
 const MOST_BUCKETS: usize = 1_000_000;
@@ -35,6 +36,8 @@ pub(crate) struct Limit {
     calls: u32,
     name: Arc<str>,
     pub(crate) selector: Selector,
+    /// For requests to the LLM proxy, which count without `methods` too.
+    of_models: Option<Selector>,
     /// How long one token takes to come back, and how long all do.
     interval: Duration,
     capacity: Duration,
@@ -82,6 +85,7 @@ impl Limit {
                 (Sharing::User, false) => "per_user_server",
                 (Sharing::User, true) => "per_user_tool",
             },
+            of_models: (!patterns.names_items()).then(|| Selector::new(settings.selector.clone())),
             selector: Selector::new(patterns),
             interval,
             capacity: interval * *calls,
@@ -117,8 +121,28 @@ impl Limits {
         Self { all, buckets }
     }
 
-    async fn charge_shared(&self, redis: &Redis, due: &[&Limit], call: &Call) -> Judgement {
-        let user = &call.caller.user;
+    /// For a request to the LLM proxy. Nothing, if no limit counts it.
+    pub(crate) async fn charge_model(&self, method: &str, caller: &Caller, site: &Site) -> Option<Judgement> {
+        let is_due =
+            |limit: &&Limit| limit.of_models.as_ref().is_some_and(|it| it.covers_model(method, caller, site));
+        let due: Vec<&Limit> = self.all.iter().filter(is_due).collect();
+        if due.is_empty() { None } else { Some(self.charge(&due, &caller.user, None).await) }
+    }
+
+    async fn charge(&self, due: &[&Limit], user: &Arc<str>, call: Option<&Call>) -> Judgement {
+        match &self.buckets.shared {
+            Some(redis) => Box::pin(self.charge_shared(redis, due, user, call)).await,
+            None => verdict(due, self.buckets.charge(due, user, Instant::now())),
+        }
+    }
+
+    async fn charge_shared(
+        &self,
+        redis: &Redis,
+        due: &[&Limit],
+        user: &Arc<str>,
+        call: Option<&Call>,
+    ) -> Judgement {
         let bucket = |limit: &&Limit| {
             let holder =
                 if limit.by == Sharing::User { format!(":{:x}", fingerprint(user)) } else { String::new() };
@@ -126,7 +150,9 @@ impl Limits {
         };
         let strict = due.iter().find(|limit| limit.on_failure == WithoutStore::Deny);
         let charging = async {
-            if let Some((voucher, lifetime)) = &call.trail.voucher {
+            if let Some(call) = call
+                && let Some((voucher, lifetime)) = &call.trail.voucher
+            {
                 let claimant = call.origin.decision.as_u64_pair().1;
                 if redis.claim(&format!("voucher {voucher}"), claimant, None, *lifetime).await? == claimant {
                     return Ok(Verdict::Pass.into());
@@ -183,15 +209,8 @@ impl Check for Limits {
         let due: Vec<&Limit> = self.all.iter().filter(is_due).collect();
         let is_counted = call.sender == Sender::Client || call.trail.voucher.is_some();
         // A cancellation only ever lightens the load.
-        (is_counted && method != method::CANCELLED && !due.is_empty()).then(|| {
-            async move {
-                match &self.buckets.shared {
-                    Some(redis) => Box::pin(self.charge_shared(redis, &due, call)).await,
-                    None => verdict(&due, self.buckets.charge(&due, &call.caller.user, Instant::now())),
-                }
-            }
-            .boxed()
-        })
+        (is_counted && method != method::CANCELLED && !due.is_empty())
+            .then(|| async move { self.charge(&due, &call.caller.user, Some(call)).await }.boxed())
     }
 }
 

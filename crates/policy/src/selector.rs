@@ -8,6 +8,8 @@ use crate::call::Call;
 use crate::check::Stage;
 use crate::subject::{Feature, Subject};
 
+const MOST_PREFIXES: usize = 32;
+
 /// What rules need to know of the endpoint that they are applied at.
 #[derive(Debug, Default)]
 pub(crate) struct Site {
@@ -81,6 +83,23 @@ impl Selector {
             && self.covers_caller(caller, site)
             && self.covers_server(subject, method, site)
             && self.covers_item(subject)
+    }
+
+    /// For a request to the LLM proxy, which goes to no server. What it says of items is not looked at.
+    pub(crate) fn covers_model(&self, method: &str, caller: &Caller, site: &Site) -> bool {
+        self.patterns.servers.is_empty()
+            && any(&self.patterns.methods, |pattern| pattern.matches(method))
+            && self.covers_caller(caller, site)
+    }
+
+    /// For a tool as a model calls it. Agents put their own prefixes before a name, which must loosen no rule.
+    pub(crate) fn covers_tool_called(&self, name: &str) -> bool {
+        let endings = || {
+            name.match_indices(['_', '.', '-', '/', ':']).take(MOST_PREFIXES).map(|(at, _)| &name[at + 1..])
+        };
+        any(&self.patterns.tools, |pattern| {
+            pattern.matches(name) || endings().any(|ending| pattern.matches(ending))
+        })
     }
 
     /// `subject` is not given if the message was never routed.

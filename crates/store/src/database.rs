@@ -37,6 +37,7 @@ pub struct Database {
     name: String,
     access: Access,
     pub(crate) is_sqlite: bool,
+    pub(crate) format: usize,
     /// SQLite's, with its inode.
     file: Option<(PathBuf, u64)>,
     connection: Option<AnyConnection>,
@@ -62,11 +63,11 @@ impl Database {
         };
         let is_sqlite = file.is_some();
         let file = file.and_then(|path| Some((path.clone(), path.metadata().ok()?.ino())));
-        let mut database = Self { url, name, access, is_sqlite, file, connection: None };
+        let mut database = Self { url, name, access, is_sqlite, format: 0, file, connection: None };
         if !is_sqlite {
             database.check_encoding().await?;
         }
-        migrations::apply(&mut database, access).await?;
+        database.format = migrations::apply(&mut database, access).await?;
         Ok(database)
     }
 
@@ -175,6 +176,11 @@ impl Database {
         connection.execute("PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 16777216").await?;
         Ok(connection)
     }
+}
+
+/// For a column of text. PostgreSQL refuses this one character.
+pub fn storable(text: &str) -> String {
+    text.replace('\0', "\u{FFFD}")
 }
 
 /// Gives the file's URL. SQLite would create it readable by everyone.

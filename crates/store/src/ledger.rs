@@ -4,7 +4,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use sqlx::{AnyConnection, Executor};
+use sqlx::{AnyConnection, AssertSqlSafe, Executor};
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::timeout;
 use tollhouse_config::Storage;
@@ -17,6 +17,13 @@ const WAITING: usize = 1024;
 
 pub struct Ledger(mpsc::Sender<Errand>);
 
+/// Each has a table and revisions of its own.
+#[derive(Clone, Copy)]
+pub enum Book {
+    Registry,
+    Rules,
+}
+
 /// A name and its value, which is empty once it has been removed.
 pub type Line = (String, Vec<u8>);
 
@@ -28,10 +35,16 @@ enum Errand {
 }
 
 impl Ledger {
-    pub async fn open(storage: Storage, folder: Option<PathBuf>) -> Result<Self, StoreError> {
+    pub async fn open(book: Book, storage: Storage, folder: Option<PathBuf>) -> Result<Self, StoreError> {
+        let table = match book {
+            Book::Registry => "ledger",
+            Book::Rules => "rules",
+        };
         let (errands, waiting) = mpsc::channel(WAITING);
-        Database::on_thread("ledger", storage, folder, async |database| attend(database, waiting).await)
-            .await?;
+        Database::on_thread(table, storage, folder, async move |database| {
+            attend(database, table, waiting).await
+        })
+        .await?;
         Ok(Self(errands))
     }
 
@@ -54,18 +67,18 @@ impl Ledger {
     }
 }
 
-fn late() -> StoreError {
+pub(crate) fn late() -> StoreError {
     StoreError("the database does not answer in time".to_owned())
 }
 
-async fn attend(mut database: Database, mut waiting: mpsc::Receiver<Errand>) {
+async fn attend(mut database: Database, table: &str, mut waiting: mpsc::Receiver<Errand>) {
     while let Some(errand) = waiting.recv().await {
         match errand {
             Errand::Read(_, answer) if answer.is_closed() => {}
             Errand::Read(revision, answer) => {
-                let query = sqlx::query_as(
-                    "SELECT name, content, revision FROM ledger WHERE revision > $1 ORDER BY revision",
-                );
+                let query = sqlx::query_as(AssertSqlSafe(format!(
+                    "SELECT name, content, revision FROM {table} WHERE revision > $1 ORDER BY revision"
+                )));
                 let reading =
                     database.run(async |connection| query.bind(revision).fetch_all(connection).await);
                 let _ = answer.send(timeout(PATIENCE, reading).await.unwrap_or_else(|_| Err(late())));
@@ -74,7 +87,9 @@ async fn attend(mut database: Database, mut waiting: mpsc::Receiver<Errand>) {
                 let (begin, is_there) = (database.exclusive_begin(), database.check_file());
                 let writing = async {
                     is_there?;
-                    database.run(async |connection| write(connection, begin, revision, lines).await).await
+                    database
+                        .run(async |connection| write(connection, begin, table, revision, lines).await)
+                        .await
                 };
                 let _ = answer.send(timeout(PATIENCE, writing).await.unwrap_or_else(|_| Err(late())));
             }
@@ -86,15 +101,20 @@ async fn attend(mut database: Database, mut waiting: mpsc::Receiver<Errand>) {
 async fn write(
     connection: &mut AnyConnection,
     begin: &'static str,
+    table: &str,
     revision: i64,
     lines: Vec<Line>,
 ) -> sqlx::Result<bool> {
     connection.execute(begin).await?;
-    let latest: i64 = sqlx::query_scalar("SELECT coalesce(max(revision), 0) FROM ledger")
-        .fetch_one(&mut *connection)
-        .await?;
+    let latest: i64 =
+        sqlx::query_scalar(AssertSqlSafe(format!("SELECT coalesce(max(revision), 0) FROM {table}")))
+            .fetch_one(&mut *connection)
+            .await?;
     for (name, content) in lines.into_iter().filter(|_| latest == revision) {
-        sqlx::query("INSERT INTO ledger VALUES ($1, $2, $3) ON CONFLICT (name) DO UPDATE SET revision = $2, content = $3")
+        let upsert = format!(
+            "INSERT INTO {table} VALUES ($1, $2, $3) ON CONFLICT (name) DO UPDATE SET revision = $2, content = $3"
+        );
+        sqlx::query(AssertSqlSafe(upsert))
             .bind(name)
             .bind(revision + 1)
             .bind(content)

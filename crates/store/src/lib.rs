@@ -9,10 +9,11 @@ mod secret_file;
 mod shared;
 pub mod shelf;
 mod vault;
+pub mod violations;
 
-pub use database::{Access, Database, StoreError};
+pub use database::{Access, Database, StoreError, storable};
 pub use keys::{Key, Keys, random};
-pub use ledger::{Ledger, Line};
+pub use ledger::{Book, Ledger, Line};
 pub use secret_file::read_or_make_secret;
 pub use shared::{Bucket, Heard, Inbox, Outage, Patience, Redis};
 pub use vault::{Slot, Vault, Version, now};

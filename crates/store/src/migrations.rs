@@ -11,9 +11,11 @@ const STEPS: &[[&str; 2]] = &[
     [include_str!("../migrations/sqlite/1-audit.sql"), include_str!("../migrations/postgres/1-audit.sql")],
     [include_str!("../migrations/sqlite/2-vault.sql"), include_str!("../migrations/postgres/2-vault.sql")],
     [include_str!("../migrations/sqlite/3-ledger.sql"), include_str!("../migrations/postgres/3-ledger.sql")],
+    [include_str!("../migrations/sqlite/4-rules.sql"), include_str!("../migrations/postgres/4-rules.sql")],
 ];
 
-pub(crate) async fn apply(database: &mut Database, access: Access) -> Result<(), StoreError> {
+/// Gives the format that it has now.
+pub(crate) async fn apply(database: &mut Database, access: Access) -> Result<usize, StoreError> {
     let (begin, is_sqlite) = (database.exclusive_begin(), database.is_sqlite);
     let mut found = database.run(async |connection| version(connection, is_sqlite).await).await?;
     if found < STEPS.len() && access == Access::Write {
@@ -38,12 +40,11 @@ pub(crate) async fn apply(database: &mut Database, access: Access) -> Result<(),
     }
     let (name, known) = (database.name(), STEPS.len());
     match found {
-        _ if found == known => Ok(()),
         0 => Err(StoreError(format!(
             "the database {name} holds nothing of Tollhouse's; name the gateway's configuration with `-c`"
         ))),
-        // Only the audit log is read without being brought up to date, and its tables are those of the first step.
-        _ if found < known => Ok(()),
+        // Whatever reads an older one takes a table that it lacks for empty.
+        _ if found <= known => Ok(found),
         _ => Err(StoreError(format!(
             "the database {name} was written by a newer release: it has format {found}, and this one reads up to {known}; \
              upgrade Tollhouse, or name another database in `storage.database`"

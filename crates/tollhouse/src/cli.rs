@@ -5,7 +5,8 @@ use std::path::PathBuf;
 use clap::{Args, Parser, Subcommand, ValueEnum};
 
 use crate::commands::{
-    audit, client, files, group, hook, init, login, mcp, registry, secret, serve, system, vmcp, workload,
+    audit, client, files, group, hook, init, login, mcp, policy, registry, secret, serve, system, vmcp,
+    workload,
 };
 
 /// An MCP gateway: many servers at one endpoint, and every call decided by your rules.
@@ -42,6 +43,9 @@ pub(crate) enum Command {
     /// Read and verify the audit log
     #[command(subcommand)]
     Audit(audit::Command),
+    /// Try message policies on examples, and see their violations
+    #[command(subcommand)]
+    Policy(policy::Command),
     /// Try a hook
     #[command(subcommand)]
     Hook(hook::Command),

@@ -28,6 +28,7 @@ fn main() -> ExitCode {
         Command::Convert { file } => commands::files::convert(&file),
         Command::Schema => commands::files::schema(),
         Command::Audit(command) => commands::audit::run(command),
+        Command::Policy(command) => commands::policy::run(command),
         Command::Hook(command) => commands::hook::run(command),
         Command::Login(arguments) => commands::login::run(&arguments),
         Command::Mcp(command) => commands::mcp::run(command),

@@ -30,6 +30,13 @@ pub mod method {
     pub const UPDATE_TASK: &str = "tasks/update";
     pub const TASK_CHANGED: &str = "notifications/tasks";
 
+    /// These are not MCP's. Rules and records call the requests to the LLM proxy by them.
+    pub const LLM: [&str; 4] = [LLM_CHAT, LLM_RESPONSES, LLM_MESSAGES, LLM_OTHER];
+    pub const LLM_CHAT: &str = "llm/chat";
+    pub const LLM_RESPONSES: &str = "llm/responses";
+    pub const LLM_MESSAGES: &str = "llm/messages";
+    pub const LLM_OTHER: &str = "llm/other";
+
     /// Those of every revision, the commonest first.
     pub const ALL: [&str; 36] = [
         CALL_TOOL,

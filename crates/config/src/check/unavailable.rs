@@ -5,10 +5,10 @@ use crate::source::Span;
 
 /// The place of a mapping, and its reserved keys. `*` stands for a name that the user picks.
 const KEYS: &[(&str, &[&str])] = &[
-    ("", &["approvals", "llm", "message_policies", "pinning", "tool_search"]),
+    ("", &["approvals", "pinning", "tool_search"]),
     ("admin", &["listen", "roles"]),
     ("registry.sources", &["kubernetes"]),
-    ("gateways.*", &["approvals", "message_policies"]),
+    ("gateways.*", &["approvals"]),
 ];
 
 pub(crate) fn is_key(place: &str, key: &str) -> bool {

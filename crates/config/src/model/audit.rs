@@ -105,6 +105,10 @@ impl Events {
     ];
 }
 
+impl Audit {
+    pub const DEFAULT_RETENTION: Duration = Duration::from_hours(90 * 24);
+}
+
 impl Default for Audit {
     fn default() -> Self {
         Self {

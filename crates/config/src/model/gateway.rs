@@ -1,7 +1,7 @@
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::{Auth, AuthServer, Config, Guard, Hook, Naming, Oidc, Policy, RateLimit};
+use super::{Auth, AuthServer, Config, Guard, Hook, MessagePolicy, Naming, Oidc, Policy, RateLimit};
 
 /// An endpoint at `/NAME/mcp`. What it leaves unset comes from the top level.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, JsonSchema)]
@@ -23,6 +23,8 @@ pub struct Gateway {
     pub guards: Vec<Guard>,
     /// Further rate limits.
     pub rate_limits: Vec<RateLimit>,
+    /// Further message policies, for the tool calls at this endpoint.
+    pub message_policies: Vec<MessagePolicy>,
 }
 
 /// An endpoint with its inheritance resolved.

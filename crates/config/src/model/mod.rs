@@ -15,6 +15,8 @@ mod host_rule;
 mod isolation;
 mod limits;
 mod listen;
+mod llm;
+mod message_policy;
 mod naming;
 pub(crate) mod package;
 mod paths;
@@ -56,6 +58,8 @@ pub use self::host_rule::{HostRule, Hosts, Ports};
 pub use self::isolation::{Build, Mount, MountSource, Permissions, Published, Runtime};
 pub use self::limits::Limits;
 pub use self::listen::Listen;
+pub use self::llm::{Judging, Llm, LlmApi, LlmProvider, OnViolation, Unchecked};
+pub use self::message_policy::{Judged, MessagePolicy};
 pub use self::naming::{Naming, Strategy};
 pub use self::package::{Package, Scheme};
 pub use self::paths::Paths;
@@ -109,6 +113,10 @@ pub struct Config {
     pub guards: Vec<Guard>,
     /// Bounds on how often requests may come.
     pub rate_limits: Vec<RateLimit>,
+    /// Rules in plain language, which a model applies.
+    pub message_policies: Vec<MessagePolicy>,
+    /// Providers of language models, for the proxy at `/llm/NAME` and for the judge.
+    pub llm: Option<Llm>,
     /// Where the rules that have `alert: true` report.
     pub alerts: Option<Alerts>,
     /// Named endpoints at `/NAME/mcp`, which replace the one at `/mcp`.
@@ -156,6 +164,8 @@ impl Default for Config {
             hooks: Vec::new(),
             guards: Vec::new(),
             rate_limits: Vec::new(),
+            message_policies: Vec::new(),
+            llm: None,
             alerts: None,
             gateways: IndexMap::new(),
             registry: None,

@@ -1,12 +1,12 @@
-//! What hooks, guards and rate limits have in common: names, `match` and `alert`.
+//! What hooks, guards, rate limits and message policies have in common: names, `match` and `alert`.
 
 use tollhouse_wire::names::method;
 
-use super::{guards, headers, hooks, repeats};
+use super::{guards, headers, hooks, llm, repeats};
 use crate::tree::Node;
 use crate::{Glob, Report, suggest};
 
-pub(crate) const LISTS: [&str; 3] = ["hooks", "guards", "rate_limits"];
+pub(crate) const LISTS: [&str; 4] = ["hooks", "guards", "rate_limits", "message_policies"];
 
 pub(super) fn check(root: &Node, report: &mut Report) {
     if let Some(alerts) = root.get("alerts") {
@@ -24,9 +24,10 @@ pub(super) fn check(root: &Node, report: &mut Report) {
                 match list {
                     "hooks" => hooks::check(rule, root, report),
                     "guards" => guards::check(rule, report),
+                    "message_policies" => llm::check_policy(rule, root, !std::ptr::eq(scope, root), report),
                     _ => check_limit(rule, report),
                 }
-                check_selector(rule, root, report);
+                check_selector(rule, list, root, report);
                 check_alert(rule, root, report);
             }
         }
@@ -35,7 +36,7 @@ pub(super) fn check(root: &Node, report: &mut Report) {
 }
 
 /// A misspelt name would leave the rule with nothing to protect.
-fn check_selector(rule: &Node, root: &Node, report: &mut Report) {
+fn check_selector(rule: &Node, list: &str, root: &Node, report: &mut Report) {
     let servers: Vec<&str> = root.entries_at(&["servers"]).map(|(name, _)| name.as_str()).collect();
     let matches_none = |pattern: &Node, names: &[&str]| {
         pattern.text().map(Glob::new).is_some_and(|glob| !names.iter().any(|name| glob.matches(name)))
@@ -52,7 +53,12 @@ fn check_selector(rule: &Node, root: &Node, report: &mut Report) {
     let of_filter = rule.items_at(&["selectors"]).iter().filter_map(|selector| selector.get("method"));
     let methods =
         rule.items_at(&["match", "methods"]).iter().chain(of_filter.filter(|it| it.written() != ""));
-    for pattern in methods.filter(|pattern| matches_none(pattern, &method::ALL)) {
+    let is_known = |pattern: &Node| {
+        list == "message_policies"
+            || !matches_none(pattern, &method::ALL)
+            || (list == "rate_limits" && !matches_none(pattern, &method::LLM))
+    };
+    for pattern in methods.filter(|pattern| !is_known(pattern)) {
         let help = suggest::closest(pattern.written(), method::ALL).map_or_else(
             || "it matches only if a server has a method of its own by this name".to_owned(),
             |meant| format!("did you mean `{meant}`?"),

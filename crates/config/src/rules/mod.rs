@@ -10,6 +10,7 @@ mod headers;
 mod hooks;
 mod identity;
 mod isolation;
+mod llm;
 mod observability;
 pub(crate) mod policy;
 mod registry;
@@ -50,6 +51,7 @@ pub(crate) fn check(root: &mut Node, report: &mut Report) {
     }
     root.get("storage").inspect(|storage| storage::check(storage, report));
     root.get("registry").inspect(|registry| registry::check(registry, root, report));
+    root.get("llm").inspect(|llm| llm::check(llm, report));
     observability::check(root, report);
     checks::check(root, report);
     identity::check(root, report);
@@ -88,8 +90,10 @@ pub(crate) fn check(root: &mut Node, report: &mut Report) {
 pub(crate) fn check_exposure(root: &Node, listen: &Listen, is_from_flag: bool, report: &mut Report) {
     let has_auth = |scope: &Node| scope.has("auth") || scope.has("auth_server");
     let registry = root.get("registry");
-    let is_only_registry =
-        root.get("servers").is_some_and(Node::is_blank) && registry.is_some_and(registry::has_own_callers);
+    let proxy = root.get("llm").filter(|llm| llm::has_proxy(llm));
+    let is_only_registry = proxy.is_none()
+        && root.get("servers").is_some_and(Node::is_blank)
+        && registry.is_some_and(registry::has_own_callers);
     if listen.is_loopback() || has_auth(root) || is_only_registry {
         return;
     }
@@ -101,6 +105,9 @@ pub(crate) fn check_exposure(root: &Node, listen: &Listen, is_from_flag: bool, r
         report.error(registry.place(), format!("{message} at the top level, for the registry"), help);
     }
     if root.has("gateways") {
+        if let Some(proxy) = proxy {
+            report.error(proxy.place(), format!("{message} at the top level, for the LLM proxy"), help);
+        }
         let open =
             root.entries_at(&["gateways"]).filter(|(_, gateway)| !has_auth(gateway) && !gateway.is_faulty());
         for (name, gateway) in open {
@@ -117,12 +124,16 @@ pub(crate) fn check_exposure(root: &Node, listen: &Listen, is_from_flag: bool, r
     }
 }
 
+fn is_path_segment(name: &str) -> bool {
+    name.chars().all(|c| c.is_ascii_alphanumeric() || "-_.~".contains(c))
+        && !name.trim_matches('.').is_empty()
+}
+
 fn check_gateway_name(name: &str, gateway: &Node, report: &mut Report) {
-    let is_segment = name.chars().all(|c| c.is_ascii_alphanumeric() || "-_.~".contains(c));
     if ROUTES.iter().any(|route| route.eq_ignore_ascii_case(name)) {
         let message = format!("`{name}` cannot name a gateway, because Tollhouse uses the path `/{name}`");
         report.error(gateway.place(), message, "choose another name");
-    } else if !is_segment || name.trim_matches('.').is_empty() {
+    } else if !is_path_segment(name) {
         let message = format!("the gateway name `{name}` is not one segment of a URL path");
         report.error(gateway.place(), message, "use letters, digits, `-` and `_`");
     }

@@ -39,6 +39,8 @@ fn every_key_of_every_section_is_mentioned() {
         "isolation",
         "scaling",
         "registry-server",
+        "message-policies",
+        "llm-proxy",
     ]
     .map(|name| std::fs::read_to_string(repository().join(format!("docs/{name}.md"))).unwrap());
     let (page, schema) = (page() + &linked.concat(), tollhouse_config::schema());

@@ -3,6 +3,7 @@
 mod annex;
 mod legacy_sse;
 mod listener;
+mod llm;
 mod origin;
 mod placement;
 mod probes;
@@ -84,6 +85,9 @@ async fn route(gateway: Arc<Gateway>, request: Request, peer: Peer) -> Response 
         Ok(origin) => origin,
         Err(cause) => {
             let refusal = response::problem(StatusCode::FORBIDDEN, cause);
+            if llm::has_route(&gateway, path) {
+                return Box::pin(llm::refuse_origin(&gateway, request, peer, cause)).await;
+            }
             let Some((endpoint, door)) = door else { return refusal.into() };
             let mut record = arrive(&endpoint, door, &request, peer);
             record.deny(cause);
@@ -97,6 +101,13 @@ async fn route(gateway: Arc<Gateway>, request: Request, peer: Peer) -> Response 
             || (path == "/metrics" && gateway.snapshot().config.telemetry.prometheus) =>
         {
             Box::pin(probes::private(&gateway, request, peer)).await
+        }
+        None if llm::has_route(&gateway, path) => {
+            if request.method() == Method::OPTIONS {
+                origin::preflight(request.headers())
+            } else {
+                Box::pin(llm::serve(gateway, request, peer)).await
+            }
         }
         None if let Some(annex) = gateway.annex(path) => {
             if request.method() == Method::OPTIONS {

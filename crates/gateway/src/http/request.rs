@@ -72,7 +72,7 @@ fn decoded(body: Piece, head: &Parts, limit: usize) -> Result<Piece, Reply> {
     }
 }
 
-async fn read_body(mut body: Incoming, limit: usize) -> Result<Piece, Reply> {
+pub(super) async fn read_body(mut body: Incoming, limit: usize) -> Result<Piece, Reply> {
     let mut is_oversized = body.size_hint().lower() > limit as u64;
     let mut deadline = Instant::now() + if is_oversized { DISCARD_TIMEOUT } else { BODY_TIMEOUT };
     let (mut collector, mut size) = (Collector::new(limit), 0);

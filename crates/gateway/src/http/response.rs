@@ -1,6 +1,5 @@
 //! The responses that the gateway gives, and their bodies.
 
-use std::convert::Infallible;
 use std::pin::Pin;
 use std::task::{Context, Poll};
 use std::time::Duration;
@@ -11,6 +10,7 @@ use http::header::{ALLOW, CACHE_CONTROL, CONTENT_TYPE, RETRY_AFTER};
 use http::{HeaderValue, StatusCode};
 use hyper::body::SizeHint;
 use tokio::time::timeout;
+use tollhouse_llm::Failure;
 use tollhouse_observe::InFlight;
 use tollhouse_wire::{Frame, RpcError, code, sse};
 
@@ -28,6 +28,8 @@ pub(super) type Response = http::Response<Body>;
 pub(super) enum Body {
     Whole([Bytes; 3]),
     Events(BoxStream<'static, Bytes>),
+    /// A failure breaks the connection, so that the client cannot take a part for the whole.
+    Relayed(BoxStream<'static, Result<Bytes, Failure>>),
 }
 
 pub(super) fn empty(status: StatusCode) -> Response {
@@ -60,7 +62,14 @@ pub(super) fn event_stream(
     messages: impl Stream<Item = Frame> + Send + 'static,
     open: Option<InFlight>,
 ) -> Response {
-    let events = iter([first]).chain(messages.map(|frame| frame.to_event()));
+    of_events(iter([first]).chain(messages.map(|frame| frame.to_event())), open)
+}
+
+/// Each of `events` is one or more whole ones.
+pub(super) fn of_events(
+    events: impl Stream<Item = Bytes> + Send + 'static,
+    open: Option<InFlight>,
+) -> Response {
     let kept_alive = unfold((events.boxed(), open), async |(mut events, open)| {
         let next = timeout(KEEP_ALIVE_INTERVAL, events.next()).await;
         Some((next.unwrap_or(Some(Bytes::from_static(sse::KEEP_ALIVE)))?, (events, open)))
@@ -101,17 +110,18 @@ impl From<Reply> for Response {
 
 impl hyper::body::Body for Body {
     type Data = Bytes;
-    type Error = Infallible;
+    type Error = Failure;
 
     fn poll_frame(
         self: Pin<&mut Self>,
         context: &mut Context,
-    ) -> Poll<Option<Result<hyper::body::Frame<Bytes>, Infallible>>> {
+    ) -> Poll<Option<Result<hyper::body::Frame<Bytes>, Failure>>> {
         let chunk = match self.get_mut() {
             Self::Whole(parts) => {
                 Poll::Ready(parts.iter_mut().find(|part| !part.is_empty()).map(std::mem::take))
             }
             Self::Events(events) => events.poll_next_unpin(context),
+            Self::Relayed(chunks) => return chunks.poll_next_unpin(context).map_ok(hyper::body::Frame::data),
         };
         chunk.map(|chunk| chunk.map(|chunk| Ok(hyper::body::Frame::data(chunk))))
     }
@@ -123,7 +133,7 @@ impl hyper::body::Body for Body {
     fn size_hint(&self) -> SizeHint {
         match self {
             Self::Whole(parts) => SizeHint::with_exact(parts.iter().map(|part| part.len() as u64).sum()),
-            Self::Events(_) => SizeHint::default(),
+            Self::Events(_) | Self::Relayed(_) => SizeHint::default(),
         }
     }
 }

@@ -2,6 +2,7 @@
 //! what it learns. It is handed to the observer when the answer is ready, or else when it is dropped.
 
 mod log;
+mod model;
 mod scrubbing;
 mod sequel;
 mod site;
@@ -14,6 +15,7 @@ use std::time::{Duration, Instant};
 use http::{HeaderMap, HeaderValue, StatusCode};
 use tollhouse_auth::{Caller, Unauthenticated};
 use tollhouse_config::Durability;
+use tollhouse_llm::Usage;
 use tollhouse_observe::{ClientInfo, Http, InFlight, Kind, Leg, Outcome, Trace, Upstream};
 use tollhouse_policy::{Admitted, Findings, Origin, Subject};
 use tollhouse_upstream::Answered;
@@ -54,7 +56,7 @@ pub(crate) struct Record {
     pub(crate) server_tokens: Option<Arc<Vec<String>>>,
     client: Option<Arc<ClientInfo>>,
     revision: &'static str,
-    /// The tool, prompt or resource as the request names it, for one that is refused before it is routed.
+    /// The model, or the tool, prompt or resource as the request names it, for one that is refused before it is routed.
     named: Box<str>,
     message: Option<Message>,
     /// From the headers, until the message has been read.
@@ -62,6 +64,8 @@ pub(crate) struct Record {
     trace: Option<Trace>,
     server: Option<(Arc<ServerLabel>, &'static str)>,
     leg: Option<Leg>,
+    /// The caller's own tokens, at the LLM proxy.
+    pub(crate) usage: Usage,
     outcome: Option<Outcome>,
     error_code: Option<i64>,
     detail: Option<String>,
@@ -83,9 +87,7 @@ impl Record {
         transport: &'static str,
         http: Option<(Http, &HeaderMap)>,
     ) -> Box<Self> {
-        let given_trace = http.as_ref().map_or_else(TraceContext::default, |(_, headers)| {
-            TraceContext::read(|name| headers.get(name)?.to_str().ok().map(Cow::Borrowed))
-        });
+        let given_trace = http.as_ref().map_or_else(TraceContext::default, |(_, headers)| trace_in(headers));
         let mut record = Self::new(endpoint, transport, Some(endpoint.site.requests.enter()));
         (record.http, record.given_trace) = (http.map(|(http, _)| http), Some(given_trace));
         record
@@ -125,6 +127,7 @@ impl Record {
             trace: None,
             server: None,
             leg: None,
+            usage: Usage::default(),
             outcome: None,
             error_code: None,
             detail: None,
@@ -406,6 +409,10 @@ impl Drop for Record {
             drop(self.submit(StatusCode::OK, None));
         }
     }
+}
+
+fn trace_in(headers: &HeaderMap) -> TraceContext {
+    TraceContext::read(|name| headers.get(name)?.to_str().ok().map(Cow::Borrowed))
 }
 
 /// The member `key` of `holder`, in which a client describes itself.

@@ -8,6 +8,7 @@ use tollhouse_upstream::{Failure, Reading};
 
 use crate::backend::Backend;
 
+#[derive(Default)]
 pub(crate) struct ServerLabel {
     name: String,
     origin: String,
@@ -31,6 +32,10 @@ impl ServerLabel {
             origin: config.url.as_ref().map(tollhouse_net::display_url).unwrap_or_default(),
             expected_transport,
         }
+    }
+
+    pub(super) fn of_provider(provider: &tollhouse_llm::Provider) -> Self {
+        Self { name: provider.name.to_string(), origin: provider.origin.clone(), expected_transport: "http" }
     }
 
     pub(super) fn upstream(&self, transport: &'static str) -> Upstream<'_> {

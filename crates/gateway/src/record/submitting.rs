@@ -2,7 +2,7 @@
 
 use http::StatusCode;
 use jiff::Timestamp;
-use tollhouse_observe::{Caller, Check, Outcome, Receipt, Request, Target};
+use tollhouse_observe::{Caller, Check, Kind, Outcome, Receipt, Request, Target};
 use tollhouse_policy::{Feature, Finding, Stage as Passing};
 use tollhouse_wire::names::method;
 use tollhouse_wire::{Frame, Limits, Message};
@@ -28,7 +28,7 @@ impl Record {
             .filter(is_wanted)
             .and_then(|reply| Message::parse(reply.clone().into_bytes(), Limits::NONE).ok());
         let checks: Vec<Check> = self.findings.list.iter().map(check).collect();
-        let versions = self.findings.versions.as_deref();
+        let (versions, tokens) = (self.findings.versions.as_deref(), self.tokens());
         let delegation = audit
             .events
             .as_ref()
@@ -72,6 +72,7 @@ impl Record {
             error_code: self.error_code,
             detail: if quotes_key { "" } else { scrubbed_detail.as_deref().unwrap_or(detail) },
             checks: &checks,
+            tokens: &tokens,
             leg: self.leg.as_ref(),
             trace: self.trace.as_ref(),
             message: message.as_ref(),
@@ -95,6 +96,7 @@ impl Record {
                 method::CALL_TOOL => "tool",
                 method::GET_PROMPT => "prompt",
                 _ if self.named.is_empty() => "",
+                _ if self.kind == Kind::Model => "model",
                 _ => "resource",
             };
             return Target { kind, name: &self.named, own_name: &self.named, is_listed: false };

@@ -81,6 +81,7 @@ fn begin(id: Uuid, time: Timestamp, kind: &str, outcome: &str, settings: &Events
 fn event_type(request: &Request) -> &'static str {
     match request.method {
         _ if request.kind == Kind::Stream => "sse_connection",
+        _ if request.kind == Kind::Model => "http_request",
         "" => "http_request",
         "initialize" => "mcp_initialize",
         "ping" => "mcp_ping",

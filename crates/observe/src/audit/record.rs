@@ -4,6 +4,7 @@ use std::fmt::Write;
 
 use jiff::Timestamp;
 use tollhouse_store::audit::Row;
+use tollhouse_store::storable;
 use tollhouse_wire::{Document, Json, Kind as MessageKind, Message, quote};
 use uuid::Uuid;
 
@@ -48,15 +49,24 @@ pub(crate) fn of(request: &Request, content_limit: Option<usize>) -> Row {
             line.raw("enforced", "false");
         }
     });
+    for (key, is_of_judge) in [("tokens", false), ("judge_tokens", true)] {
+        let counts = request.tokens.iter().filter(|tokens| tokens.is_of_judge == is_of_judge);
+        let sum = |(input, output): (u64, u64), more: (u64, u64)| {
+            (input.saturating_add(more.0), output.saturating_add(more.1))
+        };
+        if let Some((input, output)) = counts.map(|tokens| (tokens.input, tokens.output)).reduce(sum) {
+            line.object(key, |line| _ = line.number("input", input).number("output", output));
+        }
+    }
     if let Some(trace) = request.trace {
         line.text("trace_id", &trace.id());
     }
     describe_client(request, &mut line);
     Row {
         ended_at: request.ended_at.as_microsecond(),
-        user: column(user),
-        server: column(server),
-        tool: if request.target.kind == "tool" { column(&name) } else { String::new() },
+        user: storable(user),
+        server: storable(server),
+        tool: if request.target.kind == "tool" { storable(&name) } else { String::new() },
         outcome: request.outcome.as_str().to_owned(),
         body: line.finish(),
         content: content_limit
@@ -92,7 +102,7 @@ pub(crate) fn of_refusal(server: &str, host: &str, detail: &str) -> Row {
     });
     Row {
         ended_at: now.as_microsecond(),
-        server: column(server),
+        server: storable(server),
         outcome: outcome.to_owned(),
         body: line.finish(),
         ..Row::default()
@@ -175,9 +185,4 @@ fn add_masked(line: &mut JsonLine, request: &Request, key: &str, value: Json, li
         line.raw(key, &quote(text[..text.floor_char_boundary(limit)].trim_end()));
     }
     text.len() <= limit
-}
-
-/// PostgreSQL refuses this one character, and a refused row would hold up all behind it.
-fn column(text: &str) -> String {
-    if text.contains('\0') { text.replace('\0', "\u{FFFD}") } else { text.to_owned() }
 }

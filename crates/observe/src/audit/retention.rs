@@ -8,12 +8,12 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 use parking_lot::Mutex;
+use tollhouse_config::Audit;
 use tollhouse_store::audit::{Filter, LAST_SEQ, Writer, row_id};
 use tollhouse_store::{Database, Keys, StoreError};
 
 use super::chain::Chain;
 
-const DEFAULT_PERIOD: Duration = Duration::from_hours(90 * 24);
 const PAGE: u32 = 512;
 const PAUSES: (Duration, Duration) = (Duration::from_millis(200), Duration::from_mins(1));
 
@@ -37,7 +37,8 @@ impl Retention {
             Some(writer) => {
                 // A gateway that happens to share the default database must not cut another's log short.
                 let theirs = Duration::from_secs(writer.retention.unsigned_abs());
-                self.shorten(database, keys, writer, period.unwrap_or(DEFAULT_PERIOD.max(theirs))).await
+                self.shorten(database, keys, writer, period.unwrap_or(Audit::DEFAULT_RETENTION.max(theirs)))
+                    .await
             }
             None => database.writers().await.map(|writers| {
                 let has_rows = |(writer, last): &(Writer, i64)| {
@@ -51,7 +52,7 @@ impl Retention {
             self.waiting.clear();
         }
         if self.waiting.is_empty() {
-            (period.unwrap_or(DEFAULT_PERIOD) / 10).clamp(PAUSES.0, PAUSES.1)
+            (period.unwrap_or(Audit::DEFAULT_RETENTION) / 10).clamp(PAUSES.0, PAUSES.1)
         } else {
             Duration::ZERO
         }

@@ -16,6 +16,8 @@ pub(super) const LEG: &str = "l";
 pub(super) const CHECK: &str = "c";
 pub(super) const BUCKET: &str = "b";
 pub(super) const UNCOUNTED: &str = "u";
+pub(super) const MODEL: &str = "m";
+pub(super) const TOKENS: &str = "t";
 pub(super) const LISTING: &str = "list_capabilities";
 
 const HEALTH_STATES: [&str; 5] = ["unknown", "healthy", "degraded", "unhealthy", "unauthenticated"];
@@ -74,6 +76,11 @@ pub(super) fn derive<'a>(
         ),
         Family::new("toolhive_rate_limit_fail_open", Shape::Counter, "Those of them that went on"),
     ];
+    let mut of_models = [
+        Family::new("tollhouse_llm_requests", Shape::Counter, "Requests to the LLM proxy"),
+        Family::new("tollhouse_llm_request_duration", Shape::Histogram, "How long they took, to their end"),
+        Family::new("tollhouse_llm_tokens", Shape::Counter, "Tokens of callers, and of the judge"),
+    ];
     for (labels, counted) in series {
         match labels[..] {
             [
@@ -103,6 +110,7 @@ pub(super) fn derive<'a>(
                     counted,
                 );
             }
+            [MODEL | TOKENS, ..] => add_model(&mut of_models, &labels, counted),
             _ => add_check(&mut of_checks, &labels, counted),
         }
     }
@@ -123,7 +131,31 @@ pub(super) fn derive<'a>(
         Family::new("tollhouse_export_failures", Shape::Counter, "Exports to the collector that failed");
     failures.add_count(&[], export_failures);
     let others = [connections, outcomes, dropped, failures];
-    of_requests.into_iter().chain(of_legs).chain(of_servers(servers)).chain(of_checks).chain(others).collect()
+    of_requests
+        .into_iter()
+        .chain(of_legs)
+        .chain(of_servers(servers))
+        .chain(of_checks)
+        .chain(of_models)
+        .chain(others)
+        .collect()
+}
+
+fn add_model([requests, durations, tokens]: &mut [Family; 3], labels: &[&str], counted: &Histogram) {
+    match *labels {
+        [MODEL, provider, method, outcome] => {
+            let labels = [("provider", provider), ("method", method), ("outcome", outcome)];
+            requests.add(&labels, counted);
+            durations.add(&labels[..2], counted);
+        }
+        [TOKENS, provider, model, spender, kind] => {
+            tokens.add(
+                &[("provider", provider), ("model", model), ("spender", spender), ("type", kind)],
+                counted,
+            );
+        }
+        _ => {}
+    }
 }
 
 fn add_check(families: &mut [Family; 6], labels: &[&str], counted: &Histogram) {

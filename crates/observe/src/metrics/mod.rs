@@ -17,7 +17,7 @@ use tollhouse_wire::names::method;
 
 pub(crate) use self::families::{action, journal_families};
 use self::model::{Family, Histogram};
-use crate::request::{Kind, Leg, Outcome, Request, Upstream};
+use crate::request::{Kind, Leg, Outcome, Request, Tokens, Upstream};
 
 /// Beyond this many label sets on one thread, further names count as [`OTHER`].
 const NAMED_SERIES: usize = 2000;
@@ -61,7 +61,8 @@ impl Metrics {
         let mut tally = self.tallies.get_or_default().lock();
         for check in request.checks {
             // A policy may have thousands of rules.
-            let rule = if matches!(check.name, "hook" | "guard") { check.rule } else { "" };
+            let rule =
+                if matches!(check.name, "hook" | "guard" | "message_policy") { check.rule } else { "" };
             let mode = if check.is_enforced { "enforce" } else { "observe" };
             tally
                 .add(&[families::CHECK, check.name, rule, check.verdict, check.reason, mode], check.duration);
@@ -79,7 +80,14 @@ impl Metrics {
                 );
             }
         }
-        if request.kind == Kind::Aside {
+        for tokens in request.tokens {
+            tally.add_tokens(tokens, &request.shown(tokens.model));
+        }
+        if request.kind == Kind::Model {
+            let labels = [families::MODEL, request.upstream.name, request.method, request.outcome.as_str()];
+            tally.add(&labels, request.duration);
+        }
+        if matches!(request.kind, Kind::Aside | Kind::Model) {
             return;
         }
         let method = match method::ALL.iter().find(|known| **known == request.method) {
@@ -198,14 +206,25 @@ impl Tally {
         unnamed: &[&str; N],
         duration: Duration,
     ) {
-        let has_room = |labels: &&[&str; N]| {
-            self.series.len() < NAMED_SERIES || {
-                self.spell(*labels);
-                self.series.contains_key(self.key.as_str())
-            }
-        };
-        let labels = named.filter(has_room).unwrap_or(unnamed);
+        let labels = named.filter(|labels| self.has_room(*labels)).unwrap_or(unnamed);
         self.add(labels, duration);
+    }
+
+    fn add_tokens(&mut self, tokens: &Tokens, model: &str) {
+        let spender = if tokens.is_of_judge { "judge" } else { "caller" };
+        for (kind, count) in [("input", tokens.input), ("output", tokens.output)] {
+            let labels = |model| [families::TOKENS, tokens.provider, model, spender, kind];
+            let model = if self.has_room(&labels(model)) { model } else { OTHER };
+            self.spell(&labels(model));
+            self.series.entry(self.key.as_str().into()).or_default().add_many(count);
+        }
+    }
+
+    fn has_room(&mut self, labels: &[&str]) -> bool {
+        self.series.len() < NAMED_SERIES || {
+            self.spell(labels);
+            self.series.contains_key(self.key.as_str())
+        }
     }
 
     fn spell(&mut self, labels: &[&str]) {

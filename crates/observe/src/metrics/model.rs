@@ -42,6 +42,11 @@ impl Histogram {
         self.sum += seconds;
     }
 
+    /// For things that take no time. A provider may claim any number.
+    pub(super) fn add_many(&mut self, count: u64) {
+        self.buckets[0] += count.min(u32::MAX.into());
+    }
+
     pub(super) fn merge(&mut self, other: &Self) {
         self.buckets.iter_mut().zip(other.buckets).for_each(|(own, more)| *own += more);
         self.sum += other.sum;

@@ -45,10 +45,13 @@ impl Rules {
             Box::pin(self.check_replies(&mut call, findings)).await.map_err(Stop::Refused)?;
         }
         self.take_through(after, self.authorized_at, &mut call, findings).await?;
-        match call.trail.panel.refusal(Stage::Request) {
-            Some(refusal) => Err(Stop::Refused(refusal)),
-            None => Ok(Admitted(Arc::new(call))),
+        if let Some(refusal) = call.trail.panel.refusal(Stage::Request) {
+            return Err(Stop::Refused(refusal));
         }
+        if let Some(messages) = &self.messages {
+            Box::pin(messages.hear(&call, &self.site, findings)).await.map_err(Stop::Refused)?;
+        }
+        Ok(Admitted(Arc::new(call)))
     }
 
     /// A guard or hook has one turn, however often the request is routed.

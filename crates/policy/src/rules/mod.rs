@@ -2,6 +2,7 @@
 
 mod admitting;
 mod inspecting;
+mod models;
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -23,11 +24,11 @@ use crate::fixed_arguments::FixedArguments;
 use crate::guard::Guard;
 use crate::limits::Limits;
 use crate::may_ask::MayAsk;
+use crate::messages::Jurisdiction;
 use crate::selector::{Selector, Site};
 use crate::step::{Heed, Role, Step};
 use crate::subject::Subject;
 
-#[expect(clippy::struct_excessive_bools, reason = "each answers a question that is asked of every call")]
 pub struct Rules {
     /// For a client's requests. Checks that rewrite come first, so that what is authorized is what is sent.
     requests: Vec<Step>,
@@ -38,10 +39,12 @@ pub struct Rules {
     guards: Vec<(Step, Arc<Guard>)>,
     cedar: Option<Arc<Cedar>>,
     decision_point: Option<Arc<DecisionPoint>>,
+    limits: Option<Arc<Limits>>,
+    /// They come last, since they cost the most.
+    messages: Option<Jurisdiction>,
     site: Arc<Site>,
     names_items: bool,
     is_personal: bool,
-    has_limits: bool,
     has_policy: bool,
 }
 
@@ -83,12 +86,8 @@ impl Rules {
             decision_point.take_if(|_| policy.mode != Mode::Enforce);
         }
 
-        let has_limits = !limits.is_empty();
-        let mut requests = Vec::new();
-        requests
-            .extend(has_limits.then(|| {
-                Step::new(Arc::new(Limits::new(limits, checks.buckets.clone())), &[Stage::Request])
-            }));
+        let limits = (!limits.is_empty()).then(|| Arc::new(Limits::new(limits, checks.buckets.clone())));
+        let mut requests = Vec::from_iter(limits.clone().map(|limits| Step::new(limits, &[Stage::Request])));
         requests.extend(guard_steps());
         // Hooks are shown the fixed arguments, and cannot change them.
         for hook in hooks(|may_rewrite| may_rewrite) {
@@ -109,6 +108,11 @@ impl Rules {
                 || hooks(|_| true).next().is_some()
                 || guard_steps().any(names_callers),
             names_items: scopes.clone().any(|scope| scope.names_items),
+            messages: checks.court.clone().map(|court| Jurisdiction {
+                court,
+                written: scopes.clone().flat_map(|scope| scope.message_policies.clone()).collect(),
+                gateway: endpoint.name.clone(),
+            }),
             site: Arc::new(Site::new(config, endpoint)),
             requests,
             authorized_at,
@@ -116,7 +120,7 @@ impl Rules {
             guards,
             cedar,
             decision_point,
-            has_limits,
+            limits,
         })
     }
 
@@ -193,7 +197,7 @@ impl Rules {
     /// Whether any check may look at messages of `stage`.
     pub fn watches(&self, stage: Stage) -> bool {
         self.others.iter().any(|step| step.role != Role::Core && step.stages.contains(&stage))
-            || (stage == Stage::Request && self.has_limits)
+            || (stage == Stage::Request && self.limits.is_some())
     }
 
     pub fn has_policy(&self) -> bool {

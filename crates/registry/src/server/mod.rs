@@ -55,7 +55,7 @@ impl Registry {
     /// Nothing is synced before [`Self::keep_current`].
     pub async fn open(storage: &Storage, state_folder: Option<PathBuf>) -> Result<Arc<Self>, Error> {
         let registry = Arc::new(Self {
-            ledger: Ledger::open(storage.clone(), state_folder).await?,
+            ledger: Ledger::open(tollhouse_store::Book::Registry, storage.clone(), state_folder).await?,
             state: RwLock::default(),
             following: Mutex::default(),
             changing: Mutex::default(),

@@ -74,6 +74,10 @@ impl Vault {
         Self { redis, ..self }
     }
 
+    pub fn state_folder(&self) -> Option<PathBuf> {
+        self.state_folder.clone()
+    }
+
     pub async fn keys(&self) -> Result<&Keys, StoreError> {
         Ok(&self.open().await?.0)
     }

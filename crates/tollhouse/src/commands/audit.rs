@@ -223,11 +223,16 @@ Chains without a signed end: {open}. To notice a cut later, keep this and pass i
 
 impl Log {
     async fn open(&self) -> Result<Reader> {
+        let (storage, state_folder) = self.locate()?;
+        Ok(Reader::open(&storage, state_folder.as_deref()).await?)
+    }
+
+    /// The settings, and the state folder.
+    pub(super) fn locate(&self) -> Result<(tollhouse_config::Storage, Option<PathBuf>)> {
         let default = Some(PathBuf::from(DEFAULT_FILE)).filter(|file| self.files.is_empty() && file.exists());
         let (environment, files): (_, Vec<_>) =
             (crate::home::environment(), self.files.iter().cloned().chain(default).collect());
-        let storage = tollhouse_config::load_storage(&environment, &files)?;
-        Ok(Reader::open(&storage, environment.state_folder().as_deref()).await?)
+        Ok((tollhouse_config::load_storage(&environment, &files)?, environment.state_folder()))
     }
 }
 
@@ -252,7 +257,7 @@ fn create(path: &Path) -> Result<Box<dyn Write>> {
     Ok(Box::new(file.with_context(|| format!("cannot create {}", path.display()))?))
 }
 
-fn moment(text: &str) -> Result<Timestamp, &'static str> {
+pub(super) fn moment(text: &str) -> Result<Timestamp, &'static str> {
     let ago = || Timestamp::now().checked_sub(tollhouse_config::parse_duration(text)?).ok();
     let local = || Some(text.parse::<civil::DateTime>().ok()?.to_zoned(TimeZone::system()).ok()?.timestamp());
     text.parse()

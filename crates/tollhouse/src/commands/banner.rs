@@ -12,6 +12,7 @@ use crate::terminal::{self, BOLD, DIM};
 pub(super) struct Banner {
     pub(super) servers: Vec<ServerOverview>,
     pub(super) endpoints: Vec<EndpointOverview>,
+    pub(super) model_paths: Vec<String>,
     /// Nothing, when the client is on stdio.
     pub(super) base_url: Option<String>,
 }
@@ -30,7 +31,12 @@ impl Banner {
         }
     }
 
+    fn model_urls(&self) -> impl Iterator<Item = String> {
+        self.base_url.iter().flat_map(|base| self.model_paths.iter().map(move |path| format!("{base}{path}")))
+    }
+
     fn log(&self) {
+        self.model_urls().for_each(|url| tracing::info!(url, "LLM proxy"));
         for server in &self.servers {
             let (state, detail) = describe(server);
             let tools = server.counts.map(|[tools, ..]| tools as u64);
@@ -56,6 +62,9 @@ impl fmt::Display for Banner {
         out.write_char('\n')?;
         for (index, line) in table.lines().enumerate() {
             if index == 0 { writeln!(out, "  {DIM}{line}{DIM:#}") } else { writeln!(out, "  {line}") }?;
+        }
+        for url in self.model_urls() {
+            writeln!(out, "\n  LLM proxy: {BOLD}{url}{BOLD:#} {DIM}(an SDK's base URL){DIM:#}")?;
         }
         for (base, endpoint) in
             self.base_url.iter().flat_map(|base| self.endpoints.iter().map(move |endpoint| (base, endpoint)))

@@ -10,6 +10,7 @@ pub(crate) mod login;
 pub(crate) mod mcp;
 mod mcp_output;
 pub(crate) mod observability_flags;
+pub(crate) mod policy;
 pub(crate) mod registry;
 mod reload;
 pub(crate) mod secret;

@@ -124,7 +124,7 @@ impl Source {
     async fn reload(&mut self, gateway: &Gateway) -> Result<()> {
         let config = self.load()?;
         let finish = self.prepare(&config).await?;
-        gateway.reload(config)?;
+        gateway.reload(config).await?;
         finish(gateway);
         Ok(())
     }

@@ -136,7 +136,7 @@ pub(super) async fn serve(
         let finish = source.prepare(&config).await?;
         let gateway = Gateway::new(config, observer.clone(), premises, company)?;
         finish(&gateway);
-        gateway.open_vault().await?;
+        gateway.open_database().await?;
         let (front, base_url) = Front::new(&gateway, listener, endpoint).await?;
         let watching = watch(&gateway, public_url.filter(|_| !is_stdio).or(base_url));
         run_until_stopped(&gateway, front, source, signals, watching).await
@@ -177,7 +177,12 @@ async fn run_until_stopped(
 /// Returns only to refuse the start.
 async fn greet(gateway: &Gateway, base_url: Option<String>, format: Format) -> Result<Infallible> {
     gateway.ready().await;
-    let banner = Banner { servers: gateway.servers(), endpoints: gateway.endpoints(), base_url };
+    let banner = Banner {
+        servers: gateway.servers(),
+        endpoints: gateway.endpoints(),
+        model_paths: gateway.model_paths(),
+        base_url,
+    };
     let conflicts: Vec<&str> =
         banner.endpoints.iter().flat_map(|endpoint| &endpoint.conflicts).map(String::as_str).collect();
     if !conflicts.is_empty() {

@@ -5,7 +5,7 @@ use crate::support::*;
 const CATALOG: &str = "examples/registry/catalog.json";
 
 /// The fenced blocks of `language` in a page.
-fn blocks(page: &str, language: &str) -> Vec<String> {
+pub fn blocks(page: &str, language: &str) -> Vec<String> {
     let text = std::fs::read_to_string(root().join(page)).unwrap();
     let fence = format!("```{language}\n");
     text.split(&fence).skip(1).map(|block| block.split("```").next().unwrap().to_owned()).collect()
@@ -62,8 +62,14 @@ fn every_configuration_and_policy_in_the_manual_is_valid() {
             project.write("notes/todo.txt", "");
             project.write(CATALOG, std::fs::read(root().join(CATALOG)).unwrap());
             let mut check = project.command(&["check", "--format", "json"]);
-            let report =
-                Output::of(check.env("ANN_TOKEN", "ann-token").env("CLIENT_SECRET", "a-secret"), "").json();
+            let report = Output::of(
+                check
+                    .env("ANN_TOKEN", "ann-token")
+                    .env("CLIENT_SECRET", "a-secret")
+                    .env("ANTHROPIC_API_KEY", "a-key"),
+                "",
+            )
+            .json();
             assert_eq!(report["diagnostics"], serde_json::json!([]), "{page}");
             count += 1;
         }

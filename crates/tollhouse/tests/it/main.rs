@@ -26,6 +26,7 @@ mod hooks;
 mod http;
 mod identity;
 mod intact;
+mod llm;
 mod metrics;
 mod policy;
 mod processes;

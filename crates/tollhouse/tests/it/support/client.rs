@@ -273,6 +273,11 @@ impl Events {
         serde_json::from_str(&self.next_text().expect("the stream ended")).unwrap()
     }
 
+    /// It fails if the connection breaks.
+    pub fn rest(&mut self) -> std::io::Result<String> {
+        std::io::read_to_string(&mut self.body)
+    }
+
     pub fn finish(mut self) -> Reply {
         let mut texts: Vec<String> = std::iter::from_fn(|| self.next_text()).collect();
         let text = texts.pop().unwrap_or_default();

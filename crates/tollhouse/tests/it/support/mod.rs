@@ -25,8 +25,8 @@ pub use gateway::{Gateway, Output, Project};
 use parking_lot::{Condvar, Mutex};
 pub use provider::{Forger, Provider, VERIFIER, authorization_url, encode, form_of, jwt_part, now};
 pub use real::{
-    SDKS, Sdk, conformance_server, conformance_suite, example_hook, ledger_server, node_program, node_server,
-    sdk_python, task_process, task_server, time_server,
+    SDKS, Sdk, conformance_server, conformance_suite, example_hook, ledger_server, llm_sdks, model_server,
+    node_program, node_server, sdk_python, task_process, task_server, time_server,
 };
 pub use receiver::{Pki, Receiver, signature};
 pub use redis::Redis;

@@ -85,6 +85,26 @@ pub fn example_hook(name: &str, secret: &str) -> Listening {
     Listening::start(Command::new(sdk_python()).arg("-B").arg(script).arg("0").env("HOOK_SECRET", secret))
 }
 
+fn llm_program(name: &str) -> Command {
+    let mut command = Command::new(installed("python/llm/.venv/bin/python"));
+    command.arg(installed(&format!("python/llm/{name}.py")));
+    command
+}
+
+/// llama.cpp's server with a small model.
+pub fn model_server() -> Listening {
+    Listening::start(&mut llm_program("server"))
+}
+
+/// What the SDKs of OpenAI and Anthropic make of the replies to `questions`.
+#[track_caller]
+pub fn llm_sdks(flags: &[&str], questions: &[Value]) -> Vec<Value> {
+    serde_json::from_value(
+        Output::of(llm_program("client").args(flags), &json!(questions).to_string()).json(),
+    )
+    .unwrap()
+}
+
 pub fn conformance_suite() -> Command {
     let mut command = Command::new(node());
     command.arg(installed("node/node_modules/.bin/conformance"));
