@@ -83,7 +83,7 @@ impl Snapshot {
         let providers = config
             .llm
             .as_ref()
-            .map(Provider::all)
+            .map(|llm| Provider::all(llm, &secrets.withheld()))
             .transpose()
             .map_err(SetupError::Provider)?
             .unwrap_or_default();

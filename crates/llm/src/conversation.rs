@@ -9,9 +9,10 @@ use crate::shape::{Shape, Unreadable, chat, given, list, messages, objects, resp
 const REPLACEMENT: &str = r#"Please respond to the user with exactly: "Sorry, I can't help with that.""#;
 const TEXT_PARTS: [&str; 3] = ["text", "input_text", "output_text"];
 /// The starts of the types of tool that a client runs. A search among the request's own tools acts on nothing.
-const CLIENT_TOOLS: [&str; 10] = [
+const CLIENT_TOOLS: [&str; 11] = [
     "apply_patch",
     "bash",
+    "browser",
     "computer",
     "custom",
     "function",
@@ -57,7 +58,7 @@ impl Conversation {
             shape,
             items: Vec::new(),
             has_template: given(request, "prompt").is_some(),
-            has_hosted_tools: objects(request, "tools")?.iter().any(is_hosted)
+            has_hosted_tools: offers_hosted(request)
                 || given(request, "web_search_options").is_some()
                 || !objects(request, "mcp_servers")?.is_empty(),
             is_background: given(request, "background").is_some_and(|given| given.as_bool() != Some(false)),
@@ -160,7 +161,10 @@ impl Conversation {
     }
 
     fn add(&mut self, place: usize, entry: &Object) -> Result<(), Unreadable> {
-        entry.refuse_lookalikes(&["role", "content", "type"])?;
+        entry.refuse_lookalikes(&["role", "content", "type", "tools"])?;
+        // Tools may also be added in the course of a conversation.
+        let mut added = entry.items("content").filter_map(|part| part.get("tool")?.get("definition"));
+        self.has_hosted_tools |= offers_hosted(entry) || added.any(is_hosted);
         match entry.string("role").as_deref() {
             Some("system" | "developer") => {}
             Some("tool" | "function") => self.items.push(Item::Output),
@@ -175,7 +179,7 @@ impl Conversation {
             Some("assistant") => {
                 let (text, others) = parts(entry)?;
                 let calls = others.iter().filter(|part| messages::is_call(part)).map(messages::call);
-                let calls = calls.chain(chat::calls_in(entry)?.into_iter().map(|(_, call)| call));
+                let calls = calls.chain(chat::calls_in(entry)?.into_iter().map(|piece| piece.call));
                 self.items.extend([Item::Said(text)].into_iter().chain(calls.map(Item::Called)));
             }
             None if self.shape == Shape::Responses
@@ -185,6 +189,8 @@ impl Conversation {
                     self.items.push(Item::Called(responses::call(entry)));
                 } else if entry.string("type").is_some_and(|kind| kind.ends_with("_output")) {
                     self.items.push(Item::Output);
+                } else if !is_known_item(entry) {
+                    self.items.push(Item::User { place, text: String::new(), has_attachment: true });
                 }
             }
             _ => return Err(Unreadable::new(format!("message {} has no `role` that is known", place + 1))),
@@ -209,13 +215,29 @@ fn history_key(shape: Shape) -> &'static str {
     if shape == Shape::Responses { "input" } else { "messages" }
 }
 
-fn is_hosted(tool: &Object) -> bool {
+fn offers_hosted(holder: &Object) -> bool {
+    given(holder, "tools").is_some_and(|tools| tools.as_array().is_none_or(|mut tools| tools.any(is_hosted)))
+}
+
+fn is_hosted(tool: Json) -> bool {
+    let Some(tool) = tool.as_object().filter(|tool| tool.refuse_lookalikes(&["type"]).is_ok()) else {
+        return true;
+    };
     let is_local =
         || tool.object("environment").is_none_or(|place| place.string("type").as_deref() == Some("local"));
-    tool.refuse_lookalikes(&["type"]).is_err()
-        || tool.string("type").is_some_and(|kind| {
-            !(CLIENT_TOOLS.iter().any(|start| kind.starts_with(start)) || (kind == "shell" && is_local()))
-        })
+    let is_of_client = |kind: &str| {
+        CLIENT_TOOLS.iter().any(|start| kind.starts_with(start)) || (kind == "shell" && is_local())
+    };
+    tool.string("type").is_some_and(|kind| !is_of_client(&kind)) || offers_hosted(&tool)
+}
+
+/// Whether an item with no role is of the model's own work, and so holds nothing that a user has said.
+fn is_known_item(item: &Object) -> bool {
+    let kind = item.string("type").unwrap_or_default();
+    kind.ends_with("_call")
+        || ["additional_tools", "compaction", "item_reference", "mcp_", "program", "reasoning"]
+            .iter()
+            .any(|start| kind.starts_with(start))
 }
 
 fn is_output(part: &Object) -> bool {

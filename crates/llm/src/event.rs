@@ -59,7 +59,11 @@ impl Event {
     }
 
     pub(crate) fn is_error(&self) -> bool {
-        self.kind() == "error" || self.body().get("error").is_some_and(|error| !error.is_null())
+        self.kind() == "error"
+            || self
+                .body()
+                .get("error")
+                .is_some_and(|error| !matches!(error.text(), "null" | "false" | "\"\"" | "{}"))
     }
 
     /// In one spelling, so that a client cannot read it otherwise than we have.

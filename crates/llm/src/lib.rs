@@ -18,5 +18,5 @@ pub use judge::{Exhibit, Judge, Ruling, Verdict};
 pub use provider::{Failure, Provider, Providers, Reply};
 pub use route::Route;
 pub use shape::{Shape, Unreadable};
-pub use stream::{Filter, Meter};
+pub use stream::{Calls, Filter};
 pub use usage::{Spent, Usage, asking_for_usage};

@@ -20,10 +20,9 @@ use crate::route::Route;
 const PASSED_ON: [&str; 6] =
     ["accept", "anthropic-beta", "anthropic-version", "content-encoding", "content-type", "openai-beta"];
 /// The starts of the names of those that come back.
-const PASSED_BACK: [&str; 9] = [
+const PASSED_BACK: [&str; 8] = [
     "anthropic-ratelimit-",
     "content-disposition",
-    "content-encoding",
     "content-type",
     "request-id",
     "retry-after",
@@ -44,7 +43,8 @@ pub struct Provider {
     pub origin: String,
     remote: Remote,
     base: String,
-    key: Bytes,
+    /// Its key, and whatever is secret in its URL and headers.
+    secrets: Vec<Bytes>,
 }
 
 /// Dropping it before its end cancels the request.
@@ -52,8 +52,9 @@ pub struct Reply {
     pub status: StatusCode,
     /// Those that a client may have.
     pub headers: HeaderMap,
-    body: Body,
-    redactor: Redactor,
+    /// Nothing, once it has ended.
+    body: Option<Body>,
+    redactors: Vec<Redactor>,
     patience: Duration,
 }
 
@@ -67,19 +68,25 @@ pub enum Failure {
     TooLarge,
     #[error("it redirects; give the final address as its `url`")]
     Redirected,
+    #[error("its reply is compressed, though it was asked not to be")]
+    Compressed,
 }
 
 impl Provider {
-    /// It contacts nothing.
-    pub fn all(llm: &Llm) -> Result<Providers, String> {
-        let one = |(name, settings): (&String, _)| match Self::new(name, settings) {
+    /// It contacts nothing. `secrets` are those of the whole configuration.
+    pub fn all(llm: &Llm, secrets: &[String]) -> Result<Providers, String> {
+        let one = |(name, settings): (&String, _)| match Self::new(name, settings, secrets) {
             Ok(provider) => Ok((name.clone(), Arc::new(provider))),
             Err(cause) => Err(format!("cannot use the provider `{name}`: {cause}")),
         };
         llm.providers.iter().map(one).collect()
     }
 
-    fn new(name: &str, settings: &LlmProvider) -> Result<Self, Box<dyn std::error::Error>> {
+    fn new(
+        name: &str,
+        settings: &LlmProvider,
+        secrets: &[String],
+    ) -> Result<Self, Box<dyn std::error::Error>> {
         let LlmProvider { api, url, headers, ca_file, .. } = settings;
         let mut remote = Remote::new(url, headers, Trust::also(ca_file.as_deref()), Reach::Any)?;
         let key = settings.key.as_ref().map_or("", |key| key.expose().trim());
@@ -94,6 +101,13 @@ impl Provider {
         }
         // What is compressed could be neither judged nor cleared of the key.
         remote.headers.insert(ACCEPT_ENCODING, HeaderValue::from_static("identity"));
+        let is_sent = |secret: &&String| {
+            url.as_str().contains(*secret)
+                || remote
+                    .headers
+                    .values()
+                    .any(|value| memmem::find(value.as_bytes(), secret.as_bytes()).is_some())
+        };
         let path = url.path().trim_end_matches('/');
         let lacks_version = path.is_empty() || (*api == LlmApi::Anthropic && !path.ends_with("/v1"));
         Ok(Self {
@@ -101,7 +115,7 @@ impl Provider {
             settings: settings.clone(),
             origin: display_url(url),
             base: [path, if lacks_version { "/v1" } else { "" }].concat(),
-            key: key.to_owned().into(),
+            secrets: secrets.iter().filter(is_sent).map(|secret| secret.clone().into()).collect(),
             remote,
         })
     }
@@ -132,16 +146,21 @@ impl Provider {
             return Err(Failure::Redirected);
         }
         let shortest = if response.status.is_success() { SHORTEST_KEY } else { SHORTEST_KEY_IN_ERROR };
-        let key = if self.key.len() >= shortest { self.key.clone() } else { Bytes::new() };
+        let secrets = self.secrets.iter().filter(|secret| secret.len() >= shortest);
+        let is_compressed =
+            response.headers.get_all(CONTENT_ENCODING).iter().any(|given| given != "identity");
+        if is_compressed && response.status.is_success() {
+            return Err(Failure::Compressed);
+        }
         let passed = response.headers.iter().filter(|(name, value)| {
             PASSED_BACK.iter().any(|start| name.as_str().starts_with(start))
-                && (key.is_empty() || memmem::find(value.as_bytes(), &key).is_none())
+                && secrets.clone().all(|secret| memmem::find(value.as_bytes(), secret).is_none())
         });
         Ok(Reply {
             status: response.status,
             headers: passed.map(|(name, value)| (name.clone(), value.clone())).collect(),
-            body: response.body,
-            redactor: Redactor::new(key),
+            body: (!is_compressed).then_some(response.body),
+            redactors: secrets.cloned().map(Redactor::new).collect(),
             patience,
         })
     }
@@ -153,19 +172,17 @@ impl Reply {
         kind.is_some_and(|kind| kind.eq_ignore_ascii_case(b"text/event-stream"))
     }
 
-    pub fn is_encoded(&self) -> bool {
-        self.headers.get_all(CONTENT_ENCODING).iter().any(|given| given != "identity")
-    }
-
     /// Nothing once it has ended. A chunk may be empty.
     pub async fn chunk(&mut self) -> Result<Option<Bytes>, Failure> {
-        match timeout(self.patience, self.body.chunk())
-            .await
-            .map_err(|_| Failure::Silent(self.patience))??
-        {
-            Some(chunk) => Ok(Some(self.redactor.push(chunk))),
-            None => Ok(self.redactor.finish()),
-        }
+        let Some(body) = &mut self.body else { return Ok(None) };
+        let next =
+            timeout(self.patience, body.chunk()).await.map_err(|_| Failure::Silent(self.patience))??;
+        let is_last = self.body.take_if(|_| next.is_none()).is_some();
+        Ok(Some(
+            self.redactors
+                .iter_mut()
+                .fold(next.unwrap_or_default(), |chunk, redactor| redactor.push(chunk, is_last)),
+        ))
     }
 
     pub async fn collect(&mut self, limit: usize) -> Result<Bytes, Failure> {
@@ -181,6 +198,6 @@ impl Reply {
 
     /// Keeps the connection, if the end comes soon.
     pub fn release(self) {
-        self.body.release();
+        self.body.into_iter().for_each(Body::release);
     }
 }

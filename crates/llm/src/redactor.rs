@@ -12,15 +12,11 @@ pub(crate) struct Redactor {
 }
 
 impl Redactor {
-    /// With an empty `key` it changes nothing.
     pub(crate) fn new(key: Bytes) -> Self {
         Self { key, held: Vec::new() }
     }
 
-    pub(crate) fn push(&mut self, chunk: Bytes) -> Bytes {
-        if self.key.is_empty() {
-            return chunk;
-        }
+    pub(crate) fn push(&mut self, chunk: Bytes, is_last: bool) -> Bytes {
         let all: Bytes = if self.held.is_empty() { chunk } else { [&self.held, &chunk[..]].concat().into() };
         let (mut out, mut done) = (Vec::new(), 0);
         for start in memmem::find_iter(&all, &self.key) {
@@ -28,13 +24,11 @@ impl Redactor {
             done = start + self.key.len();
         }
         let earliest = all.len().saturating_sub(self.key.len()).max(done);
-        let end = (earliest..all.len()).find(|at| self.key.starts_with(&all[*at..])).unwrap_or(all.len());
+        let end = (earliest..all.len())
+            .find(|at| !is_last && self.key.starts_with(&all[*at..]))
+            .unwrap_or(all.len());
         self.held = all[end..].to_vec();
         if done == 0 { all.slice(..end) } else { [&out, &all[done..end]].concat().into() }
-    }
-
-    pub(crate) fn finish(&mut self) -> Option<Bytes> {
-        (!self.held.is_empty()).then(|| std::mem::take(&mut self.held).into())
     }
 }
 
@@ -51,8 +45,8 @@ mod tests {
         #[test]
         fn chunks_give_what_the_whole_would(key in "[ab]{1,4}", chunks in prop::collection::vec("[abc]{0,6}", 0..8)) {
             let mut redactor = Redactor::new(key.clone().into());
-            let mut out: Vec<Bytes> = chunks.iter().map(|chunk| redactor.push(chunk.clone().into())).collect();
-            out.extend(redactor.finish());
+            let mut out: Vec<Bytes> = chunks.iter().map(|chunk| redactor.push(chunk.clone().into(), false)).collect();
+            out.push(redactor.push(Bytes::new(), true));
             prop_assert_eq!(out.concat(), chunks.concat().replace(&key, "[REDACTED]").into_bytes());
         }
     }

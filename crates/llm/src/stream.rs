@@ -6,44 +6,47 @@ use tollhouse_wire::{Limits, Piece};
 
 use crate::call::ToolCall;
 use crate::event::Event;
-use crate::shape::{MARKER, Shape, Unreadable};
+use crate::shape::{MARKER, Shape, Unreadable, chat};
 use crate::usage::Usage;
 
+#[expect(clippy::struct_excessive_bools, reason = "they are independent facts about one stream")]
 pub struct Filter {
     shape: Shape,
     limits: Limits,
+    calls: Calls,
     decoder: Decoder,
     held: Vec<Event>,
     held_size: usize,
+    has_text: bool,
     has_ended: bool,
+    has_failed: bool,
     pub usage: Usage,
-    /// False if no policy is about its tool calls.
-    pub holds_calls: bool,
     /// Whether it was we who asked for the chunk with the usage, and not the client.
     pub hides_usage: bool,
 }
 
-/// Follows a stream that goes on as it is.
-pub struct Meter {
-    shape: Shape,
-    decoder: Decoder,
-    nesting: usize,
-    pub usage: Usage,
-    pub has_ended: bool,
-    pub has_failed: bool,
+/// What a filter does about tool calls. Only one that holds them refuses anything.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Calls {
+    Held,
+    /// They go on at once, and a copy is kept.
+    Watched,
+    Ignored,
 }
 
 impl Filter {
-    pub fn new(shape: Shape, limits: Limits) -> Self {
+    pub fn new(shape: Shape, limits: Limits, calls: Calls) -> Self {
         Self {
             shape,
             limits,
+            calls,
             decoder: Decoder::new(limits.size),
             held: Vec::new(),
             held_size: 0,
+            has_text: false,
             has_ended: false,
+            has_failed: false,
             usage: Usage::default(),
-            holds_calls: true,
             hides_usage: false,
         }
     }
@@ -63,25 +66,29 @@ impl Filter {
         if let Some(event) = self.decoder.finish() {
             self.take(event, out)?;
         }
-        if !self.has_ended && !self.held.is_empty() && !self.shape.is_whole(&self.held) {
+        if self.calls == Calls::Held
+            && !self.has_ended
+            && !self.held.is_empty()
+            && !self.shape.is_whole(&self.held)
+        {
             return Err(Unreadable::new("the stream ended within its tool calls"));
         }
         self.has_ended = true;
         Ok(())
     }
 
-    /// Whether its last event has come. That is always held.
+    /// Whether its last event has come. That is held with the calls.
     pub fn has_ended(&self) -> bool {
         self.has_ended
     }
 
     /// Whether the provider ended it with an error.
     pub fn has_failed(&self) -> bool {
-        self.held.last().is_some_and(Event::is_error)
+        self.has_failed
     }
 
     pub fn calls(&self) -> Result<Vec<ToolCall>, Unreadable> {
-        if self.holds_calls { self.shape.streamed_calls(&self.held) } else { Ok(Vec::new()) }
+        self.shape.streamed_calls(&self.held)
     }
 
     /// What is held, as it came.
@@ -91,10 +98,11 @@ impl Filter {
 
     /// What is held, with `notice` as text in place of the tool calls.
     pub fn release_without_calls(&self, notice: &str) -> Result<String, Unreadable> {
-        Ok(written(&self.shape.stream_without_calls(&self.held, notice)?))
+        let gap = if self.has_text { "\n\n" } else { "" };
+        Ok(written(&self.shape.stream_without_calls(&self.held, &[gap, notice].concat())?))
     }
 
-    /// What is held, with Obot's marker before a client takes any call for complete.
+    /// What is held, with the marker where Obot's agent expects it.
     pub fn release_marked(&self, notice: &str) -> Result<String, Unreadable> {
         let is_closing = |event: &Event| event.kind() == "content_block_stop" || self.shape.is_last(event);
         let (before, after) =
@@ -104,33 +112,47 @@ impl Filter {
 
     fn take(&mut self, sse::Event { name, data }: sse::Event, out: &mut String) -> Result<(), Unreadable> {
         let too_large = || Unreadable::new("more than `limits.message` would have to be held");
-        let Piece::Whole(data) = data else { return Err(too_large()) };
-        if data.trim_ascii().is_empty() {
-            return Ok(());
-        }
+        let is_holding = self.calls == Calls::Held;
+        let data = match data {
+            Piece::Whole(data) if !data.trim_ascii().is_empty() => data,
+            Piece::Skipped(_) if is_holding => return Err(too_large()),
+            _ => return Ok(()),
+        };
         let size = size_of::<Event>() + name.len() + data.len();
-        let event = Event::read(name, &data, self.limits.nesting)?;
+        let event = match Event::read(name, &data, self.limits.nesting) {
+            Ok(event) => event,
+            Err(cause) if is_holding => return Err(cause),
+            Err(_) => {
+                out.extend(["data: ", &String::from_utf8_lossy(&data).replace('\n', "\ndata: "), "\n\n"]);
+                return Ok(());
+            }
+        };
         let body = event.body();
         self.usage.take_from(&body);
         if self.hides_usage && body.object("usage").is_some() && body.items("choices").next().is_none() {
             return Ok(());
         }
-        let has_call = self.holds_calls && self.shape.has_call(&event);
-        if event.is_error() {
+        self.has_failed = event.is_error();
+        self.has_ended = self.has_failed || self.shape.is_last(&event);
+        let has_call = self.calls != Calls::Ignored && self.shape.has_call(&event);
+        if self.has_failed && is_holding {
             if has_call {
                 return Err(Unreadable::new("an error came with a tool call"));
             }
             self.held.clear();
         }
-        self.has_ended = event.is_error() || self.shape.is_last(&event);
-        if self.has_ended || has_call || !self.held.is_empty() {
+        let is_kept = has_call || !self.held.is_empty() || (self.has_ended && is_holding);
+        if !(is_kept && is_holding) {
+            self.has_text = self.has_text || chat::has_text(&body);
+            event.write(out);
+        }
+        if is_kept {
             self.held_size += size;
-            if self.held_size > self.limits.size {
+            if self.held_size <= self.limits.size {
+                self.held.push(event);
+            } else if is_holding {
                 return Err(too_large());
             }
-            self.held.push(event);
-        } else {
-            event.write(out);
         }
         Ok(())
     }
@@ -142,29 +164,4 @@ fn written(events: &[Event]) -> String {
         event.write(&mut out);
     }
     out
-}
-
-impl Meter {
-    pub fn new(shape: Shape, Limits { size, nesting }: Limits) -> Self {
-        Self {
-            shape,
-            decoder: Decoder::new(size),
-            nesting,
-            usage: Usage::default(),
-            has_ended: false,
-            has_failed: false,
-        }
-    }
-
-    pub fn push(&mut self, mut chunk: &[u8]) {
-        while let Some(sse::Event { name, data }) = self.decoder.decode(&mut chunk) {
-            if let Piece::Whole(data) = data
-                && let Ok(event) = Event::read(name, &data, self.nesting)
-            {
-                self.usage.take_from(&event.body());
-                self.has_ended |= self.shape.is_last(&event);
-                self.has_failed |= event.is_error();
-            }
-        }
-    }
 }

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use sqlx::any::AnyRow;
-use sqlx::{AnyConnection, AssertSqlSafe, Executor, Row as _};
+use sqlx::{AnyConnection, AssertSqlSafe, Row as _};
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{interval, timeout};
 use tollhouse_config::Storage;
@@ -15,7 +15,7 @@ use crate::ledger::late;
 
 /// The first that has the table.
 const FORMAT: usize = 4;
-const WAITING: usize = 256;
+const WAITING: usize = 1024;
 const PATIENCE: Duration = Duration::from_secs(30);
 const PRUNE_INTERVAL: Duration = Duration::from_mins(10);
 const MOST_GROUPS: u32 = 100_000;
@@ -78,7 +78,7 @@ pub enum Split {
     Every(i64),
 }
 
-type Errand = (Vec<Row>, oneshot::Sender<Result<(), StoreError>>);
+type Errand = (Row, oneshot::Sender<Result<(), StoreError>>);
 
 /// Writes on a thread of its own, which also removes what has expired.
 pub struct Writer(mpsc::Sender<Errand>);
@@ -124,10 +124,10 @@ impl Writer {
         Ok(Self(errands))
     }
 
-    /// They are written even if the caller stops waiting.
-    pub async fn add(&self, rows: Vec<Row>) -> Result<(), StoreError> {
+    /// It is written even if the caller stops waiting.
+    pub async fn add(&self, row: Row) -> Result<(), StoreError> {
         let (answer, answered) = oneshot::channel();
-        self.0.try_send((rows, answer)).map_err(|_| late())?;
+        self.0.try_send((row, answer)).map_err(|_| late())?;
         answered.await.map_err(|_| late())?
     }
 }
@@ -137,10 +137,10 @@ async fn attend(mut database: Database, mut waiting: mpsc::Receiver<Errand>) {
     loop {
         tokio::select! {
             errand = waiting.recv() => {
-                let Some((rows, answer)) = errand else { return database.close().await };
+                let Some((row, answer)) = errand else { return database.close().await };
                 let adding = async {
                     database.check_file()?;
-                    database.run(async |connection| insert(connection, rows).await).await
+                    database.run(async |connection| insert(connection, row).await).await
                 };
                 let _ = answer.send(timeout(PATIENCE, adding).await.unwrap_or_else(|_| Err(late())));
             }
@@ -153,18 +153,15 @@ async fn attend(mut database: Database, mut waiting: mpsc::Receiver<Errand>) {
     }
 }
 
-async fn insert(connection: &mut AnyConnection, rows: Vec<Row>) -> sqlx::Result<()> {
-    connection.execute("BEGIN").await?;
-    for Row { created_at, expires_at, facets, searched, details, content, .. } in rows {
-        let query = sqlx::query(AssertSqlSafe(format!(
-            "INSERT INTO violations ({FACETS}, searched, details, created_at, expires_at, content) \
-             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11)"
-        )));
-        let texts = facets.into_iter().chain([searched.to_lowercase(), details]);
-        let query = texts.fold(query, |query, text| query.bind(storable(&text)));
-        query.bind(created_at).bind(expires_at).bind(content).execute(&mut *connection).await?;
-    }
-    connection.execute("COMMIT").await.map(drop)
+async fn insert(connection: &mut AnyConnection, row: Row) -> sqlx::Result<()> {
+    let Row { created_at, expires_at, facets, searched, details, content, .. } = row;
+    let query = sqlx::query(AssertSqlSafe(format!(
+        "INSERT INTO violations ({FACETS}, searched, details, created_at, expires_at, content) \
+         VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11)"
+    )));
+    let texts = facets.into_iter().chain([searched.to_lowercase(), details]);
+    let query = texts.fold(query, |query, text| query.bind(storable(&text)));
+    query.bind(created_at).bind(expires_at).bind(content).execute(connection).await.map(drop)
 }
 
 impl Database {

@@ -1,6 +1,6 @@
 """Asks a model with the official SDKs, and reports what they made of each reply.
 
-It reads a JSON list of questions from stdin: `api` (chat, responses or messages), `stream`, `url`, `key` and `text`.
+It reads a JSON list of questions from stdin, each with the arguments of `ask`.
 """
 
 import json
@@ -9,8 +9,10 @@ from typing import Any
 
 import anthropic
 import openai
+from anthropic.types import Message, TextBlock, ToolUseBlock
 from openai.types.chat import ChatCompletion
 from openai.types.responses import Response
+from openai.types.responses import ResponseFunctionToolCall as Call
 
 Report = dict[str, Any]
 TOKENS = 16
@@ -54,21 +56,21 @@ def responses(client: openai.OpenAI, text: str, stream: bool) -> Report:
         reply = client.responses.create(**request)
     if streamed not in (None, reply.output_text):
         raise ValueError(f"the pieces {streamed!r} are not the whole, {reply.output_text!r}")
-    calls = [[item.name, json.loads(item.arguments)] for item in reply.output if item.type == "function_call"]
+    calls = [[item.name, json.loads(item.arguments)] for item in reply.output if isinstance(item, Call)]
     return {"text": reply.output_text, "calls": calls, "stop": reply.status}
 
 
 def messages(client: anthropic.Anthropic, text: str, stream: bool) -> Report:
     request: dict[str, Any] = {"model": "main", "messages": [{"role": "user", "content": text}]}
-    reply: anthropic.types.Message
+    reply: Message
     if stream:
         with client.messages.stream(max_tokens=TOKENS, **request) as events:
             reply = events.get_final_message()
     else:
         reply = client.messages.create(max_tokens=TOKENS, **request)
     return {
-        "text": "".join(block.text for block in reply.content if block.type == "text"),
-        "calls": [[block.name, block.input] for block in reply.content if block.type == "tool_use"],
+        "text": "".join(block.text for block in reply.content if isinstance(block, TextBlock)),
+        "calls": [[block.name, block.input] for block in reply.content if isinstance(block, ToolUseBlock)],
         "stop": reply.stop_reason,
     }
 

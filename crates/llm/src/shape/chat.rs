@@ -12,8 +12,15 @@ const HOLDERS: [&str; 2] = ["message", "delta"];
 /// The index that stands for `function_call`.
 const OLDER: i64 = -1;
 
-/// The calls in a message, or the pieces of them in a delta, each with its index if it has one.
-pub(crate) fn calls_in(message: &Object) -> Result<Vec<(Option<i64>, ToolCall)>, Unreadable> {
+/// A call in a message, or a part of one in a delta.
+#[derive(Clone)]
+pub(crate) struct Piece {
+    index: Option<i64>,
+    id: String,
+    pub(crate) call: ToolCall,
+}
+
+pub(crate) fn calls_in(message: &Object) -> Result<Vec<Piece>, Unreadable> {
     let read =
         |target: &Object, key| ToolCall::of(&target.string("name").unwrap_or_default(), target.get(key));
     let call = |call: &Object| match (call.object("function"), call.object("custom")) {
@@ -25,27 +32,38 @@ pub(crate) fn calls_in(message: &Object) -> Result<Vec<(Option<i64>, ToolCall)>,
         }
         _ => ToolCall::of("", Some(call.json())),
     };
-    let mut calls: Vec<_> =
-        objects(message, "tool_calls")?.iter().map(|one| (number(one, "index"), call(one))).collect();
+    let mut calls: Vec<_> = objects(message, "tool_calls")?
+        .iter()
+        .map(|one| Piece {
+            index: number(one, "index"),
+            id: one.string("id").unwrap_or_default().into(),
+            call: call(one),
+        })
+        .collect();
     if let Some(older) = given(message, "function_call") {
         let older = older.as_object().ok_or_else(|| Unreadable::new("`function_call` is not an object"))?;
-        calls.push((Some(OLDER), read(&older, "arguments")));
+        calls.push(Piece { index: Some(OLDER), id: String::new(), call: read(&older, "arguments") });
     }
     Ok(calls)
 }
 
-fn calls_of(choice: &Object) -> Result<Vec<(Option<i64>, ToolCall)>, Unreadable> {
+fn calls_of(choice: &Object) -> Result<Vec<Piece>, Unreadable> {
     let holders = HOLDERS.iter().filter_map(|key| choice.object(key));
     Ok(holders.map(|holder| calls_in(&holder)).collect::<Result<Vec<_>, _>>()?.concat())
 }
 
 pub(super) fn calls(reply: &Object) -> Result<Vec<ToolCall>, Unreadable> {
     let calls = objects(reply, "choices")?.iter().map(calls_of).collect::<Result<Vec<_>, _>>()?;
-    Ok(calls.into_iter().flatten().map(|(_, call)| call).collect())
+    Ok(calls.into_iter().flatten().map(|piece| piece.call).collect())
 }
 
 pub(super) fn has_call(event: &Event) -> bool {
     !calls(&event.body()).is_ok_and(|calls| calls.is_empty())
+}
+
+pub(crate) fn has_text(chunk: &Object) -> bool {
+    let mut texts = chunk.items("choices").filter_map(|choice| choice.get("delta")?.get("content")?.as_str());
+    texts.any(|text| !text.is_empty())
 }
 
 /// Some providers leave out `[DONE]`.
@@ -62,17 +80,21 @@ pub(super) fn streamed_calls(held: &[Event]) -> Result<Vec<ToolCall>, Unreadable
     let (mut calls, mut open) = (Vec::<ToolCall>::new(), BTreeMap::new());
     for event in held {
         for choice in objects(&event.body(), "choices")? {
-            for (index, piece) in calls_of(&choice)? {
+            for Piece { index, id, call: piece } in calls_of(&choice)? {
                 let key = (number(&choice, "index"), index);
-                // Without an index, a name opens a call.
-                let earlier = open.get(&key).filter(|_| index.is_some() || piece.name.is_empty());
-                if let Some(ToolCall { name, arguments }) = earlier.and_then(|at| calls.get_mut(*at)) {
+                // Some providers give no index, or the same to every call.
+                let goes_on = |(_, known): &&(usize, String)| {
+                    piece.name.is_empty() || (index.is_some() && (id.is_empty() || id == *known))
+                };
+                if let Some(ToolCall { name, arguments }) =
+                    open.get(&key).filter(goes_on).and_then(|(at, _)| calls.get_mut(*at))
+                {
                     if *name != piece.name {
                         name.push_str(&piece.name);
                     }
                     arguments.push_str(&piece.arguments);
                 } else {
-                    open.insert(key, calls.len());
+                    open.insert(key, (calls.len(), id));
                     calls.push(piece);
                 }
             }

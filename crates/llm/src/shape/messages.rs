@@ -85,9 +85,9 @@ pub(super) fn stream_without_calls(held: &[Event], notice: &str) -> Result<Vec<E
                 if places.is_empty() {
                     kept.extend(text_block(index, notice)?);
                 }
-                places.push(index);
+                places.insert(places.partition_point(|place| *place < index), index);
             }
-            if places.contains(&index) {
+            if places.binary_search(&index).is_ok() {
                 continue;
             }
             edit.set("index", moved_up(index, &places));

@@ -147,11 +147,7 @@ fn number(holder: &Object, key: &str) -> Option<i64> {
 }
 
 /// The place of an item once all calls but the first are gone. SDKs use it as an index into their list.
-fn moved_up(index: i64, calls: &[i64]) -> String {
-    calls
-        .iter()
-        .skip(1)
-        .filter(|call| **call < index)
-        .fold(index, |index, _| index.saturating_sub(1))
-        .to_string()
+fn moved_up(index: i64, sorted_calls: &[i64]) -> String {
+    let gone = sorted_calls.partition_point(|call| *call < index).saturating_sub(1);
+    index.saturating_sub_unsigned(gone as u64).to_string()
 }

@@ -12,8 +12,14 @@ use crate::call::ToolCall;
 use crate::event::Event;
 
 /// The provider has run these itself.
-const HOSTED: [&str; 5] =
-    ["code_interpreter_call", "file_search_call", "image_generation_call", "mcp_call", "web_search_call"];
+const HOSTED: [&str; 6] = [
+    "clock_call",
+    "code_interpreter_call",
+    "file_search_call",
+    "image_generation_call",
+    "mcp_call",
+    "web_search_call",
+];
 /// The events that carry a call's arguments.
 const PIECES: [&str; 3] =
     ["response.function_call_arguments.", "response.custom_tool_call_input.", "response.shell_call_command."];
@@ -96,7 +102,8 @@ pub(super) fn streamed_calls(held: &[Event]) -> Result<Vec<ToolCall>, Unreadable
 }
 
 pub(super) fn stream_without_calls(held: &[Event], notice: &str) -> Result<Vec<Event>, Unreadable> {
-    let places: Vec<i64> = Tellings::of(held)?.all.iter().filter_map(|telling| telling.index).collect();
+    let mut places: Vec<i64> = Tellings::of(held)?.all.iter().filter_map(|telling| telling.index).collect();
+    places.sort_unstable();
     let message = message(notice);
     let mut kept = message_events(places.first().copied().unwrap_or_default(), &message)?;
     // The response must have been opened before it can have a message.
@@ -105,7 +112,7 @@ pub(super) fn stream_without_calls(held: &[Event], notice: &str) -> Result<Vec<E
         let body = event.body();
         let mut edit = body.clone().edit();
         match number(&body, "output_index") {
-            Some(index) if places.contains(&index) => continue,
+            Some(index) if places.binary_search(&index).is_ok() => continue,
             Some(index) => _ = edit.set("output_index", moved_up(index, &places)),
             None => {}
         }

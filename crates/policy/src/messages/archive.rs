@@ -6,15 +6,14 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use arc_swap::{ArcSwap, Guard};
-use serde_json::Value;
 use tokio::sync::{Mutex, OnceCell};
 use tokio::time::{sleep, timeout};
-use tollhouse_config::{Judged, Storage};
+use tollhouse_config::Storage;
 use tollhouse_store::violations::Writer;
 use tollhouse_store::{Access, Book, Keys, Ledger, StoreError};
 
 use super::violations::Violation;
-use super::{Docket, Manifest, MessagePolicy};
+use super::{Manifest, MessagePolicy};
 
 const PREFIX: &str = "message-policy/";
 /// How soon another replica's change holds here. A call does not wait for the database.
@@ -66,17 +65,10 @@ impl Archive {
     }
 
     /// A failure changes no verdict.
-    pub(super) async fn keep(
-        &self,
-        docket: &Docket,
-        direction: Judged,
-        content: &Value,
-        violations: &[Violation<'_>],
-    ) {
+    pub(super) async fn keep(&self, violation: &Violation<'_>) {
         let Some(Opened { writer, keys, .. }) = self.opened.get() else { return };
-        let rows =
-            violations.iter().map(|violation| violation.row(docket, direction, content, keys)).collect();
-        match timeout(WRITE_PATIENCE, writer.add(rows)).await {
+        let docket = violation.docket;
+        match timeout(WRITE_PATIENCE, writer.add(violation.row(keys))).await {
             Ok(Ok(())) => {}
             Ok(Err(error)) => {
                 tracing::error!("a violation of record {} was not stored: {error}", docket.decision)

@@ -104,6 +104,8 @@ impl Docket {
     ) -> Option<Objection> {
         let (judge, started) = (&self.court.judge, Instant::now());
         let exhibit = &judge.exhibit(&self.caller.user, case.history, case.target);
+        // Or each policy would store megabytes that no judge has read.
+        let content = if exhibit.is_too_long() { &Value::Null } else { &case.content };
         let mut rulings = FuturesOrdered::new();
         for policy in policies {
             rulings.push_back(async move {
@@ -114,14 +116,28 @@ impl Docket {
                         Verdict::Failed("unreadable", "the stored policy cannot be read".to_owned());
                     Ruling { verdict, by: "", spent: Vec::new() }
                 };
-                (policy, ruling, started.elapsed())
+                let (duration, said) = (started.elapsed(), explanation(policy, &ruling.verdict));
+                // At once, since the caller may leave before the other verdicts are in.
+                if let Some(explanation) = &said {
+                    self.court
+                        .archive
+                        .keep(&Violation {
+                            docket: self,
+                            policy,
+                            direction: case.direction,
+                            explanation,
+                            content,
+                        })
+                        .await;
+                }
+                (policy, ruling, duration, said)
             });
         }
-        let mut violations = Vec::new();
-        while let Some((policy, Ruling { verdict, by, spent }, duration)) = rulings.next().await {
+        let mut lines = Vec::new();
+        while let Some((policy, Ruling { verdict, by, spent }, duration, said)) = rulings.next().await {
             findings.spent.extend(spent);
-            let ((outcome, note), is_enforced) = (noted(policy, &verdict, by), policy.is_enforced);
-            let stage = case.stage;
+            let ((outcome, note), is_enforced, stage) =
+                (noted(policy, &verdict, by), policy.is_enforced, case.stage);
             findings.list.push(Finding {
                 check: "message_policy",
                 stage,
@@ -131,17 +147,8 @@ impl Docket {
                 started,
                 duration,
             });
-            violations
-                .extend(explanation(policy, verdict).map(|explanation| Violation { policy, explanation }));
+            lines.extend(said.filter(|_| is_enforced));
         }
-        if violations.is_empty() {
-            return None;
-        }
-        // Or each policy would store megabytes that no judge has read.
-        let content = if exhibit.is_too_long() { Value::Null } else { case.content };
-        self.court.archive.keep(self, case.direction, &content, &violations).await;
-        let enforced = violations.iter().filter(|violation| violation.policy.is_enforced);
-        let mut lines: Vec<&str> = enforced.map(|violation| violation.explanation.as_str()).collect();
         lines.dedup();
         (!lines.is_empty())
             .then(|| Objection { explanation: lines.join("\n"), is_too_long: exhibit.is_too_long() })
@@ -166,11 +173,11 @@ fn noted(policy: &MessagePolicy, verdict: &Verdict, by: &str) -> (Outcome, Note)
 }
 
 /// But for the one about length, our own sentences are Obot's.
-fn explanation(policy: &MessagePolicy, verdict: Verdict) -> Option<String> {
+fn explanation(policy: &MessagePolicy, verdict: &Verdict) -> Option<String> {
     let name = &policy.name;
     Some(match verdict {
         Verdict::Compliant => return None,
-        Verdict::Violation(explanation) if !explanation.is_empty() => explanation,
+        Verdict::Violation(explanation) if !explanation.is_empty() => explanation.clone(),
         Verdict::TooLong => {
             "This is too long to be checked against the message policies. Send less at a time.".to_owned()
         }

@@ -16,17 +16,21 @@ const DAY: i64 = 24 * HOUR;
 /// The longest range for each width of the timeline's buckets. Beyond them it is a week.
 const BUCKETS: [(i64, i64); 4] = [(2 * HOUR, 5 * MINUTE), (DAY, HOUR), (7 * DAY, 4 * HOUR), (30 * DAY, DAY)];
 
+#[derive(Clone, Copy)]
 pub(super) struct Violation<'a> {
+    pub(super) docket: &'a Docket,
     pub(super) policy: &'a MessagePolicy,
-    pub(super) explanation: String,
+    pub(super) direction: Judged,
+    pub(super) explanation: &'a str,
+    pub(super) content: &'a Value,
 }
 
 /// Reads them.
 pub struct Violations(Database);
 
 impl Violation<'_> {
-    pub(super) fn row(&self, docket: &Docket, direction: Judged, content: &Value, keys: &Keys) -> Row {
-        let (Self { policy, explanation }, now) = (self, Timestamp::now());
+    pub(super) fn row(&self, keys: &Keys) -> Row {
+        let (Self { docket, policy, direction, explanation, content }, now) = (*self, Timestamp::now());
         let (user, direction) = (docket.caller.subject.as_str(), direction.as_str());
         let retention = SignedDuration::try_from(docket.court.retention).unwrap_or(SignedDuration::MAX);
         let details = json!({

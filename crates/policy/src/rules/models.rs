@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use tollhouse_auth::Caller;
+use tollhouse_wire::names::method;
 use uuid::Uuid;
 
 use super::Rules;
@@ -11,6 +12,7 @@ use crate::check::{Stage, Verdict};
 use crate::finding::Findings;
 use crate::messages::Docket;
 use crate::refusal::Refusal;
+use crate::selector::Selector;
 use crate::step::Step;
 
 impl Rules {
@@ -37,8 +39,9 @@ impl Rules {
 
     /// The message policies that apply, if any do. `decision` is the id of the request's record.
     pub fn docket(&self, method: &str, caller: &Arc<Caller>, decision: Uuid) -> Option<Docket> {
-        self.messages
-            .as_ref()?
-            .docket(caller, decision, &self.site, |it| it.covers_model(method, caller, &self.site))
+        // A provider may take a path that we do not know for any that we do.
+        let methods = if method == method::LLM_OTHER { &method::LLM[..] } else { &[method] };
+        let covers = |it: &Selector| methods.iter().any(|method| it.covers_model(method, caller, &self.site));
+        self.messages.as_ref()?.docket(caller, decision, &self.site, covers)
     }
 }

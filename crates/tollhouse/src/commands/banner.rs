@@ -70,7 +70,7 @@ impl fmt::Display for Banner {
             self.base_url.iter().flat_map(|base| self.endpoints.iter().map(move |endpoint| (base, endpoint)))
         {
             let url = format!("{base}{}", endpoint.path);
-            let policy = if endpoint.has_policy { "under a Cedar policy" } else { "no policy" };
+            let policy = if endpoint.has_policy { "under a Cedar policy" } else { "no Cedar policy" };
             writeln!(out, "\n  Endpoint: {BOLD}{url}{BOLD:#} {DIM}({policy}){DIM:#}")?;
             writeln!(out, "  Paste into your client's MCP settings:\n    {}", client_entry(endpoint, &url))?;
         }

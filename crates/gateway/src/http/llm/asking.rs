@@ -10,7 +10,7 @@ use tollhouse_wire::{Document, Object};
 
 use super::{Exchange, Problem, document, object};
 
-const SHAPES: &str = "only POST to /chat/completions, /responses or /messages, and GET of /models, can be";
+const SHAPES: &str = "only POST to /chat/completions, /responses or /messages, and GET of /models, can be. Use one of those, or do without";
 
 impl Exchange {
     /// Gives the body to send.

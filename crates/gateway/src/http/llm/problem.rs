@@ -63,6 +63,9 @@ impl Problem {
             Failure::TooLarge => {
                 (StatusCode::BAD_GATEWAY, "sent a reply that is larger than `limits.message`")
             }
+            Failure::Compressed => {
+                (StatusCode::BAD_GATEWAY, "sent a compressed reply, which cannot be checked")
+            }
             _ => (StatusCode::BAD_GATEWAY, "could not be reached, or broke off"),
         };
         let message = format!("The provider `{}` {said}.", provider.name);

@@ -5,7 +5,7 @@ use futures_util::stream::{StreamExt, unfold};
 use http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, X_CONTENT_TYPE_OPTIONS};
 use http::{HeaderValue, StatusCode};
 use tollhouse_config::{Judged, OnViolation};
-use tollhouse_llm::{Filter, Meter, Reply, Shape, ToolCall, Unreadable, error_event, notice};
+use tollhouse_llm::{Calls, Filter, Reply, Shape, ToolCall, Unreadable, error_event, notice};
 use tollhouse_observe::Outcome;
 
 use super::problem::WITHHELD;
@@ -28,9 +28,6 @@ impl Exchange {
         }
         let (mut headers, shape) = (reply.headers.clone(), self.shape.filter(|_| status.is_success()));
         let body = match shape {
-            Some(_) if reply.is_encoded() && self.enforces(Judged::ToolCalls) => {
-                return Problem::of_reply(&Unreadable::new("it is compressed")).answer(self.record).await;
-            }
             Some(shape) if !reply.is_stream() => {
                 let whole = match self.judge_whole(shape, &mut reply).await {
                     Ok(whole) => whole,
@@ -42,10 +39,8 @@ impl Exchange {
                 }
                 Body::Whole([whole, Bytes::new(), Bytes::new()])
             }
-            Some(shape) if (self.judges_calls() || self.hides_usage) && !reply.is_encoded() => {
-                self.filtered(shape, reply)
-            }
-            _ => self.unchanged(reply),
+            Some(shape) if self.enforces(Judged::ToolCalls) => self.filtered(shape, reply),
+            _ => self.unchanged(shape, reply),
         };
         // A provider's file must not become a page of the gateway's origin.
         let fixed = [
@@ -57,9 +52,9 @@ impl Exchange {
         headers.insert("x-accel-buffering", HeaderValue::from_static("no"));
         if let Some(explanation) = replacement {
             let line = format!("[policy-violation] {}", explanation.replace(char::is_control, " "));
-            if let Ok(value) =
-                HeaderValue::try_from(line[..line.floor_char_boundary(LONGEST_REPLACEMENT)].trim_end())
-            {
+            if let Ok(value) = HeaderValue::from_bytes(
+                line[..line.floor_char_boundary(LONGEST_REPLACEMENT)].trim_end().as_bytes(),
+            ) {
                 headers.insert(REPLACEMENT, value);
             }
         }
@@ -70,8 +65,12 @@ impl Exchange {
 
     /// Gives the notice, if the calls may not be run.
     async fn judge(&mut self, calls: &[ToolCall]) -> Option<String> {
-        let objection =
-            self.docket.as_ref()?.judge_calls(&self.history, calls, &mut self.record.findings).await?;
+        let objection = self
+            .docket
+            .as_ref()
+            .filter(|_| !calls.is_empty())?
+            .judge_calls(&self.history, calls, &mut self.record.findings)
+            .await?;
         let is_marked = self.on_violation == OnViolation::Mark;
         self.record.note_outcome(
             Outcome::Denied,
@@ -103,40 +102,55 @@ impl Exchange {
         }
     }
 
-    fn unchanged(self, reply: Reply) -> Body {
-        let meter =
-            self.shape.filter(|_| reply.status.is_success()).map(|shape| Meter::new(shape, self.limits));
-        let chunks = unfold(Some((self, reply, meter)), async |state| {
-            let (mut exchange, mut reply, mut meter) = state?;
-            let failure = match reply.chunk().await {
-                Ok(Some(chunk)) => {
-                    if let Some(meter) = &mut meter {
-                        meter.push(&chunk);
-                        exchange.record.usage = meter.usage;
-                        // SDKs hang up on the last event, which would otherwise count as cancelling.
-                        if meter.has_failed {
-                            exchange.record.note_outcome(Outcome::Error, ENDED_BADLY);
-                        } else if meter.has_ended {
-                            exchange.record.note_outcome(Outcome::Ok, "");
-                        }
-                    }
-                    return Some((Ok(chunk), Some((exchange, reply, meter))));
+    fn filter(&self, shape: Shape, calls: Calls) -> Filter {
+        let mut filter = Filter::new(shape, self.limits, calls);
+        filter.hides_usage = self.hides_usage;
+        filter
+    }
+
+    /// `shape` is given for a stream, which is read on its way for its usage and for policies that are only observed.
+    fn unchanged(self, shape: Option<Shape>, reply: Reply) -> Body {
+        let calls = if self.judges_calls() { Calls::Watched } else { Calls::Ignored };
+        let filter = shape.map(|shape| self.filter(shape, calls));
+        let chunks = unfold(Some((reply, Some((self, filter)))), async |state| {
+            let (mut reply, mut open) = state?;
+            let mut next = reply.chunk().await;
+            if let (Some((exchange, Some(filter))), Ok(Some(chunk))) = (&mut open, &mut next) {
+                let mut rewritten = String::new();
+                let _ = filter.push(chunk, &mut rewritten);
+                exchange.record.usage = filter.usage;
+                if filter.hides_usage {
+                    *chunk = rewritten.into();
                 }
-                Ok(None) => None,
-                Err(failure) => Some(failure),
+            }
+            // In a task, since SDKs hang up on the last event.
+            let is_over = |(_, filter): &mut (Self, Option<Filter>)| {
+                !matches!(next, Ok(Some(_))) || filter.as_ref().is_some_and(Filter::has_ended)
             };
-            failure.as_ref().inspect(|failure| {
-                Problem::of_provider(&exchange.provider, failure).note(&mut exchange.record)
-            });
-            let _ = exchange.record.finish_with(reply.status).await;
-            Some((Err(failure?), None))
+            if let Some((mut exchange, filter)) = open.take_if(is_over) {
+                if let Err(failure) = &next {
+                    Problem::of_provider(&exchange.provider, failure).note(&mut exchange.record);
+                }
+                tokio::spawn(exchange.conclude_unheld(filter, reply.status));
+            }
+            let goes_on = next.is_ok();
+            Some((next.transpose()?, goes_on.then_some((reply, open))))
         });
         Body::Relayed(chunks.boxed())
     }
 
+    async fn conclude_unheld(mut self, filter: Option<Filter>, status: StatusCode) {
+        if let Some(filter) = filter {
+            if filter.has_failed() {
+                self.record.note_outcome(Outcome::Error, ENDED_BADLY);
+            }
+            self.judge(&filter.calls().unwrap_or_default()).await;
+        }
+        let _ = self.record.finish_with(status).await;
+    }
+
     fn filtered(self, shape: Shape, reply: Reply) -> Body {
-        let mut filter = Filter::new(shape, self.limits);
-        (filter.holds_calls, filter.hides_usage) = (self.judges_calls(), self.hides_usage);
+        let filter = self.filter(shape, Calls::Held);
         let events = unfold(Some((self, reply, filter)), async |state| {
             let (mut exchange, mut reply, mut filter) = state?;
             let mut out = String::new();

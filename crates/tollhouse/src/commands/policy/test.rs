@@ -86,7 +86,8 @@ pub(super) async fn run(Arguments { file, config, min_agreement, format }: Argum
         Example::read(given, config).with_context(|| format!("example {number} of {place}"))
     };
     let examples: Vec<Example> = (1..).zip(messages).map(example).collect::<Result<_>>()?;
-    let providers = config.llm.as_ref().map(Provider::all).transpose().map_err(|cause| anyhow!(cause))?;
+    let providers =
+        config.llm.as_ref().map(|llm| Provider::all(llm, &[])).transpose().map_err(|cause| anyhow!(cause))?;
     let judge =
         config.judging().zip(providers).and_then(|(settings, providers)| Judge::new(settings, &providers));
     let judge = judge.context("the configuration has no `llm.judge`")?;

@@ -89,6 +89,17 @@ fn callers_use_their_own_token_and_the_key_stays_with_its_provider() {
 }
 
 #[test]
+fn a_key_in_a_header_or_in_a_compressed_error_does_not_come_back_either() {
+    let stage =
+        Stage::new(json!({"llm": {"providers": {"main": {"headers": {"api-key": "a-key-in-a-header"}}}}}));
+    for (headers, expected) in [("", "[REDACTED]"), ("content-encoding: gzip\r\n", "")] {
+        stage.main.will(move |exchange| exchange.respond(401, headers, &exchange.headers["api-key"]));
+        let said = stage.post(Shape::Chat, &request(Shape::Chat, "Hi.", false));
+        assert_eq!((said.status, &*said.body), (401, expected));
+    }
+}
+
+#[test]
 fn a_provider_s_errors_pass_through_and_its_failures_are_named() {
     let stage = Stage::new(
         json!({"message_policies": [policy("theft", json!({"direction": "tool-calls"}))], "llm": {"providers": {"main": {"timeout": "2s"}}}}),

@@ -2,7 +2,7 @@
 
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
-use tollhouse_llm::{Filter, ToolCall, Usage};
+use tollhouse_llm::{Calls, Filter, ToolCall, Usage};
 use tollhouse_wire::Limits;
 
 use super::*;
@@ -28,7 +28,8 @@ fn calls_in(parts: &[Part]) -> Vec<ToolCall> {
 
 /// Also gives what went on at once.
 fn filter(shape: Shape, stream: &[u8], sizes: &[usize]) -> (Filter, String) {
-    let (mut filter, mut live, mut rest) = (Filter::new(shape, Limits::NONE), String::new(), stream);
+    let (mut filter, mut live, mut rest) =
+        (Filter::new(shape, Limits::NONE, Calls::Held), String::new(), stream);
     for size in sizes.iter().cycle() {
         let chunk;
         (chunk, rest) = rest.split_at(rest.len().min(*size));
@@ -131,6 +132,14 @@ fn every_other_way_to_call_a_tool_is_judged_too() {
         json!([unindexed("ls"), unindexed("rm")]),
         &[r#"ls {"a":1}"#, r#"rm {"a":1}"#],
     );
+
+    let same_index = |name| {
+        chunk(
+            json!({"tool_calls": [{"index": 0, "id": name, "function": {"name": name, "arguments": "{}"}}]}),
+        )
+    };
+    let no_error = merged(chunk(json!({"content": "Hm."})), json!({"error": ""}));
+    assert_judged(Shape::Chat, json!([no_error, same_index("ls"), same_index("rm")]), &["ls {}", "rm {}"]);
 
     let block = json!({"type": "tool_use", "name": "rm", "input": {"a": 1}});
     let start = json!({"type": "message_start", "message": {"content": [block], "stop_reason": "tool_use"}});

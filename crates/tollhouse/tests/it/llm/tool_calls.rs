@@ -40,6 +40,10 @@ fn the_sdks_get_calls_that_comply_and_only_text_for_those_that_do_not() {
         for part in ["One moment. ", &format!("{NOTICE}You may not refund."), " Done."] {
             assert_has(&report["text"], part);
         }
+        assert!(
+            shape != Shape::Chat || report["text"].to_string().contains(r"\n\nThis tool call"),
+            "{report}"
+        );
     }
     let denied = &stage.records(12)[6..];
     assert!(
@@ -51,7 +55,7 @@ fn the_sdks_get_calls_that_comply_and_only_text_for_those_that_do_not() {
 }
 
 #[test]
-fn marked_calls_stay_and_the_marker_comes_before_any_is_complete() {
+fn marked_calls_stay_and_the_marker_is_where_obot_s_agent_expects_it() {
     let stage = Stage::new(json!({"message_policies": [refunds()], "llm": {"on_violation": "mark"}}));
     stage.will_reply(two_calls("refund"));
     let marker = json!({"obot_tool_call_policy_violation": format!("{NOTICE}You may not refund.")});
@@ -157,6 +161,22 @@ fn a_policy_for_one_tool_holds_under_an_agent_s_prefix_and_an_observed_one_block
             assert!(!said.headers.contains_key("x-obot-message-policy-replacement"));
         }
     }
-    let observed = stage.violations("--policy look");
-    assert_eq!((&observed["total"], &observed["items"][0]["enforced"]), (&json!(6), &json!(false)));
+    eventually("all are stored", || stage.violations("--policy look")["total"] == 6);
+    assert_eq!(stage.violations("--policy look")["items"][0]["enforced"], false);
+}
+
+#[test]
+fn an_observed_policy_leaves_a_stream_as_it_is_and_still_judges_it() {
+    let stage = Stage::under(&[policy("refund", json!({"mode": "observe"}))]);
+    let events = replies::events(Shape::Chat, &[call("refund", json!({}))]);
+    let odd = [": hello\r\ndata:ping\n\n", &events[..events.len() - 3].concat()].concat();
+    let sent = odd.clone();
+    stage.main.will(move |exchange| {
+        exchange.open_stream();
+        exchange.write(&sent);
+        exchange.hang_up();
+    });
+    assert_eq!(stage.post(Shape::Chat, &request(Shape::Chat, "Help.", true)).body, odd);
+    let record = &stage.records(1)[0];
+    assert_eq!([&record["outcome"], &record["checks"][1]["verdict"]], ["ok", "refuse"]);
 }

@@ -19,7 +19,7 @@ fn of_users(word: &str) -> Value {
 
 #[test]
 fn a_violating_message_is_replaced_and_the_rest_goes_as_it_came() {
-    let stage = Stage::under(&[of_users("gossip"), of_users("brag"), of_users("swear")]);
+    let stage = Stage::under(&[of_users("gossip"), of_users("brüllen"), of_users("swear")]);
     for (shape, is_stream) in forms() {
         let body = |text| {
             request(shape, text, is_stream).to_string().replacen(
@@ -37,15 +37,18 @@ fn a_violating_message_is_replaced_and_the_rest_goes_as_it_came() {
         let (said, sent) = send("Good morning.");
         assert_eq!((said.headers.get(HEADER), sent.text), (None, body("Good morning.")));
 
-        let (said, sent) = send("Let me gossip and brag.");
-        assert_eq!(said.headers[HEADER], "[policy-violation] You may not gossip. You may not brag.");
+        let (said, sent) = send("Let me gossip and brüllen.");
+        assert_eq!(
+            said.headers[HEADER].as_bytes(),
+            "[policy-violation] You may not gossip. You may not brüllen.".as_bytes()
+        );
         assert_eq!((said.status, sent.text), (200, body(REPLACEMENT)));
         assert!(said.body.contains("Hello") && !sent.headers.contains_key("x-nanobot-internal-request-type"));
     }
     assert_eq!(stage.violations("")["total"], 12);
     assert_eq!(
         stage.violations("1 --content")["blockedContent"],
-        json!({"message": "Let me gossip and brag."})
+        json!({"message": "Let me gossip and brüllen."})
     );
     assert_lacks(json!(stage.records(12)), "You may not");
 }
@@ -125,8 +128,13 @@ fn the_judge_sees_the_conversation_without_instructions_or_what_tools_gave() {
 
 #[test]
 fn what_cannot_be_checked_is_refused_for_those_to_whom_a_policy_applies() {
-    let policies =
-        [policy("gossip", json!({"match": {"users": ["ann"]}})), policy("brag", json!({"mode": "observe"}))];
+    let policies = [
+        policy(
+            "gossip",
+            json!({"match": {"users": ["ann"], "methods": ["llm/chat", "llm/responses", "llm/messages"]}}),
+        ),
+        policy("brag", json!({"mode": "observe"})),
+    ];
     let stage = Stage::under(&policies);
     let with = |more| merged(request(Shape::Chat, "Hi.", false), more).to_string();
     let image = json!({"messages": [user(json!([{"type": "image_url", "image_url": {"url": "data:,"}}]))]})
@@ -165,6 +173,9 @@ fn what_cannot_be_checked_is_refused_for_those_to_whom_a_policy_applies() {
             "`hosted_tools`",
         ),
         ("POST responses", json!({"input": "Hi.", "background": true}).to_string(), 403, "`background`"),
+        ("POST responses", json!({"input": [{"type": "additional_tools", "role": "developer", "tools": [{"type": "mcp"}]}]}).to_string(), 403, "`hosted_tools`"),
+        ("POST messages", json!({"messages": [{"role": "system", "content": [{"type": "tool_addition", "tool": {"definition": {"type": "mcp_toolset"}}}]}]}).to_string(), 403, "`hosted_tools`"),
+        ("POST responses", json!({"input": [{"type": "agent_message", "content": "gossip"}]}).to_string(), 403, "`attachments`"),
         ("POST completions", json!({"prompt": "gossip"}).to_string(), 403, "only POST to"),
         ("POST Chat/Completions", with(json!({})), 403, "only POST to"),
         ("POST chat/%63ompletions", with(json!({})), 403, "only POST to"),

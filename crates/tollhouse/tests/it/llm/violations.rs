@@ -103,6 +103,20 @@ fn a_violation_that_cannot_be_stored_still_blocks_and_old_ones_are_removed() {
 }
 
 #[test]
+fn a_violation_is_stored_while_another_verdict_is_still_out() {
+    let stage = Stage::under(&[policy("slow", json!({})), policy("theft", json!({}))]);
+    stage.judge.will(|exchange| {
+        if !question(exchange).contains("No slow") {
+            judge_by_word(exchange);
+        }
+    });
+    let client = stage.gateway.client_with(Era::Stateless, "ann");
+    let _waiting = client.begin("tools/call", json!({"name": "look", "arguments": {"it": "theft"}}));
+    eventually("it is stored", || stage.violations("--policy theft")["total"] == 1);
+    assert_eq!(stage.violations("--policy slow")["total"], 0);
+}
+
+#[test]
 fn the_policies_and_violations_of_each_released_format_open() {
     let fixture = |format, name| {
         std::fs::read(root().join(format!("crates/tollhouse/tests/fixtures/storage/{format}/{name}")))
