@@ -172,9 +172,11 @@ impl Stage {
         self.gateway.project.run(&words.collect::<Vec<_>>()).json()
     }
 
-    /// The audit log's, once it has `count` of the provider `main`.
+    /// The audit log's, once it has `count` of the provider `main`, in the order in which they came.
     fn records(&self, count: usize) -> Vec<Value> {
-        self.gateway.records(count, &["--server", "main"])
+        let mut records = self.gateway.records(count, &["--server", "main"]);
+        records.sort_by_key(|record| record["id"].to_string());
+        records
     }
 }
 
